@@ -1,0 +1,1 @@
+"""One module per command, named like it, with a `command` function."""

@@ -1,0 +1,67 @@
+"""Results to stdout, logs and progress to stderr."""
+
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")]
+BackendName = Annotated[
+    str, typer.Option("--backend", metavar="auto|cuda|cpu|numpy", help="Where pixels are worked.")
+]
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        # Looked up each time, since the progress bar swaps it to print above itself.
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def log_to_stderr() -> None:
+    logger = logging.getLogger("gpu_stereo")
+    logger.setLevel(logging.INFO)
+    if not any(isinstance(handler, _Stderr) for handler in logger.handlers):
+        logger.addHandler(_Stderr())
+
+
+def print_json(content: object) -> None:
+    print(json.dumps(content, indent=2, default=str, allow_nan=False))
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    """Aligned plain text, so that a file name is never read as markup."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """A callback (stage, done, total): a bar on a terminal, a line each tenth in a log."""
+    if not sys.stderr.isatty():
+
+        def log(stage: str, done: int, total: int) -> None:
+            if done and 10 * done // total > 10 * (done - 1) // total:
+                print(f"{stage}: {done}/{total}", file=sys.stderr)
+
+        yield log
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+    with Progress(console=Console(stderr=True, markup=False), transient=True) as bars:
+        tasks: dict[str, TaskID] = {}
+
+        def draw(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(stage, total=total)
+            bars.update(tasks[stage], completed=done, total=total)
+
+        yield draw

@@ -1,0 +1,1 @@
+"""Whatever touches every pixel, in NumPy, Numba and CUDA."""

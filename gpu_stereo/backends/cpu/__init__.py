@@ -1,0 +1,1 @@
+"""Vectorised, threaded stages compiled by Numba."""

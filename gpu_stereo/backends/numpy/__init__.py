@@ -1,0 +1,1 @@
+"""The readable definition of each stage, and the tests' oracle."""

@@ -1,0 +1,1 @@
+"""Cameras, intersection, epipolar frames, grids and datums."""

@@ -1,0 +1,76 @@
+"""Writing so that no half-written file ever has a final name."""
+
+import errno
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gpu_stereo.errors import InputError, RunError
+
+PathLike = str | os.PathLike[str]
+PARTIAL_PREFIX = ".partial-"
+
+
+def partial_name(path: Path) -> Path:
+    """A fresh hidden name beside `path`; it keeps the suffix, by which some writers go."""
+    return path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:12]}{path.suffix}")
+
+
+def make_folder(path: PathLike) -> Path:
+    folder = Path(path)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be made a folder ({error.strerror}). Choose another output."
+        ) from error
+    return folder
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary path that takes the name `path` if the block ends without an error."""
+    final = Path(path)
+    if final.is_dir():
+        raise InputError(f"{final}: is a folder. Give the name of a file to write.")
+    make_folder(final.parent)
+    partial = partial_name(final)
+    try:
+        yield partial
+        # Without this, a machine that vanishes can leave an empty file under the final name.
+        with open(partial, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, final)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise RunError(
+                f"{final}: the disk is full. Free some space and run the same command again."
+            ) from error
+        if error.errno in (errno.EACCES, errno.EROFS, errno.EPERM):
+            raise InputError(
+                f"{final}: cannot be written ({error.strerror}). Choose another output."
+            ) from error
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def write_json(path: PathLike, content: object) -> None:
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike | None]) -> None:
+    """Raise if an output is one of the inputs, under any name."""
+    sources = [source for source in inputs if source is not None and os.path.exists(source)]
+    for output in outputs:
+        for source in sources:
+            if os.path.exists(output) and os.path.samefile(output, source):
+                raise InputError(f"{output}: is also an input. Choose another output.")

@@ -1,0 +1,141 @@
+"""Opening rasters, and writing Cloud Optimized GeoTIFFs block by block."""
+
+import os
+import shutil
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.windows import Window
+
+from gpu_stereo.errors import InputError, RunError
+from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.io.atomic import PathLike, atomic_path, partial_name
+
+BLOCK = 512
+MAX_SIDE = 1_000_000
+GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+
+# Raw satellite images never have a geotransform.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+
+
+def open_raster(path: PathLike) -> Any:
+    """A rasterio dataset for any path or URL that GDAL opens."""
+    name = os.fspath(path)
+    try:
+        dataset = rasterio.open(name)
+    except GDAL_ERRORS as error:
+        if ":" not in name and not name.startswith("/vsi") and not os.path.exists(name):
+            raise InputError(f"{name}: no such file. Check the path.") from error
+        raise InputError(
+            f"{name}: cannot be opened as a raster ({error}). Give an image that GDAL reads."
+        ) from error
+    if max(dataset.shape) > MAX_SIDE:
+        dataset.close()
+        raise InputError(
+            f"{name}: declares {dataset.width} x {dataset.height} pixels, and the limit is "
+            f"{MAX_SIDE:,} a side. Check that the file is sound, or crop it."
+        )
+    return dataset
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turns GDAL's read failures into a message about the file."""
+    try:
+        yield
+    except GDAL_ERRORS as error:
+        raise InputError(
+            f"{os.fspath(path)}: its pixels cannot be read ({error.__cause__ or error}). "
+            "The file is truncated or damaged; copy or download it again."
+        ) from error
+
+
+class BlockWriter:
+    """Takes a raster's blocks in any order."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+
+    def write(self, box: Box, values: np.ndarray) -> None:
+        """`values` is (rows, columns) or (bands, rows, columns)."""
+        self.dataset.write(values.reshape(-1, box.height, box.width), window=Window(*box))
+
+
+@contextmanager
+def create_raster(
+    path: PathLike,
+    grid: Grid | Box,
+    dtype: str,
+    *,
+    count: int = 1,
+    nodata: float | None = None,
+    descriptions: Sequence[str] = (),
+    units: Sequence[str] = (),
+    tags: Mapping[str, str] | None = None,
+    colormap: Mapping[int, tuple[int, ...]] | None = None,
+    categorical: bool = False,
+    **profile: Any,
+) -> Iterator[BlockWriter]:
+    """Write a COG atomically. A `Box` for `grid` gives a raster with no georeferencing.
+
+    `profile` goes to rasterio, for `rpcs` or `photometric`.
+    """
+    if isinstance(grid, Grid):
+        profile["crs"] = grid.crs or None
+        profile["transform"] = rasterio.Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north)
+    profile |= {"width": grid.width, "height": grid.height, "count": count, "dtype": dtype}
+    profile |= {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "BIGTIFF": "IF_SAFER"}
+    # GDAL's cache would otherwise take a twentieth of the machine's memory.
+    with atomic_path(path) as partial, rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_PAM_ENABLED="NO"):
+        staging = partial_name(partial)
+        try:
+            with rasterio.open(staging, "w", driver="GTiff", nodata=nodata, **profile) as dataset:
+                dataset.update_tags(**(tags or {}))
+                for band, text in enumerate(descriptions, 1):
+                    dataset.set_band_description(band, text)
+                for band, text in enumerate(units, 1):
+                    dataset.set_band_unit(band, text)
+                if colormap:
+                    dataset.write_colormap(1, colormap)
+                yield BlockWriter(dataset)
+            _copy_as_cog(staging, partial, categorical or bool(colormap))
+        except GDAL_ERRORS as error:
+            free = shutil.disk_usage(partial.parent).free / 1e6
+            raise RunError(
+                f"{path}: cannot be written ({error.__cause__ or error}); the disk has "
+                f"{free:,.0f} MB free. Free some space and run the same command again."
+            ) from error
+        finally:
+            staging.unlink(missing_ok=True)
+
+
+def _copy_as_cog(source: Path, target: Path, categorical: bool) -> None:
+    rasterio.shutil.copy(
+        source,
+        target,
+        driver="COG",
+        COMPRESS="DEFLATE",
+        LEVEL=1,
+        PREDICTOR="NO" if categorical else "YES",
+        OVERVIEW_RESAMPLING="NEAREST" if categorical else "AVERAGE",
+        BLOCKSIZE=BLOCK,
+        BIGTIFF="IF_SAFER",
+        NUM_THREADS="ALL_CPUS",
+    )
+
+
+def write_raster(path: PathLike, values: np.ndarray, grid: Grid | None, **options: Any) -> None:
+    """Write a whole array; `options` are those of `create_raster`."""
+    box = Box(0, 0, values.shape[-1], values.shape[-2])
+    count = len(values) if values.ndim == 3 else 1
+    with create_raster(path, grid or box, values.dtype.name, count=count, **options) as writer:
+        writer.write(box, values)

@@ -1,0 +1,1 @@
+"""Water, cloud, vegetation and pansharpening."""

@@ -1,0 +1,1 @@
+"""Dense matching, written once for every backend."""

@@ -1,0 +1,1 @@
+"""Tie points, pointing, block adjustment, planning and frame sequences."""

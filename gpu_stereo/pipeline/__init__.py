@@ -1,0 +1,1 @@
+"""From files to files: settings, tiles, the run folder and executors."""

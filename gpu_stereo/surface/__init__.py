@@ -1,0 +1,1 @@
+"""Gridding, filling, TINs, orthoimages, fusion, laser correction and accuracy."""

@@ -1,0 +1,35 @@
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data, which a clone does not have."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("needs the real data in ../shared/data")
+    return SHARED / "data"
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs `gpu-stereo ARGS` in this process; gives its code, out and err."""
+    from gpu_stereo.cli.main import main
+
+    def run(*args):
+        monkeypatch.setattr(sys, "argv", ["gpu-stereo", *map(str, args)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=stop.value.code or 0, out=out, err=err)
+
+    return run
