@@ -1,0 +1,116 @@
+"""Vector files: GeoPackage, GeoJSON and Shapefile in and out, and whatever else GDAL reads in."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from gpu_stereo.errors import InputError, RunError
+from gpu_stereo.io.atomic import PARTIAL_PREFIX, PathLike, atomic_path
+
+DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".shp": "ESRI Shapefile"}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Shapely geometries, and one array of values for each field. An unknown CRS is ''."""
+
+    name: str
+    geometries: np.ndarray
+    crs: str = ""
+    fields: Mapping[str, np.ndarray] = field(default_factory=dict)
+    metadata: Mapping[str, str] = field(default_factory=dict)
+
+    def column(self, *names: str) -> np.ndarray | None:
+        """The values of the first of these fields that exists, in any letter case."""
+        lowered = {name.lower(): values for name, values in self.fields.items()}
+        return next((lowered[name.lower()] for name in names if name.lower() in lowered), None)
+
+    def to_crs(self, crs: str) -> "Layer":
+        """The layer in another CRS; heights stay as they are."""
+        import shapely
+        from pyproj import Transformer
+
+        transformer = Transformer.from_crs(self.crs, crs, always_xy=True)
+        points = shapely.get_coordinates(self.geometries, include_z=True)
+        points[:, 0], points[:, 1] = transformer.transform(points[:, 0], points[:, 1])
+        moved = shapely.set_coordinates(self.geometries.copy(), points)
+        return replace(self, geometries=moved, crs=crs)
+
+
+@contextmanager
+def _gdal_errors() -> Iterator[tuple[type[Exception], ...]]:
+    from pyogrio import errors
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pyogrio")
+        yield errors.DataSourceError, errors.DataLayerError
+
+
+def read_layers(path: PathLike) -> list[Layer]:
+    """Every layer that has geometry. Features without one are left out."""
+    import pyogrio
+    import shapely
+
+    name = os.fspath(path)
+    if not os.path.exists(name):
+        raise InputError(f"{name}: no such file. Check the path.")
+    layers = []
+    with _gdal_errors() as errors:
+        try:
+            for title, kind in pyogrio.list_layers(name):
+                if kind is None:
+                    continue
+                meta, _, binary, columns = pyogrio.raw.read(name, layer=title)
+                shapes = shapely.from_wkb(binary, on_invalid="fix")
+                kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+                fields = {k: v[kept] for k, v in zip(meta["fields"], columns, strict=True)}
+                metadata = pyogrio.read_info(name, layer=title)["layer_metadata"] or {}
+                layers.append(Layer(title, shapes[kept], meta["crs"] or "", fields, metadata))
+        except (*errors, shapely.errors.ShapelyError, ValueError) as error:
+            raise InputError(
+                f"{name}: cannot be read as a vector file ({str(error).split(';')[0]}). "
+                "Give a GeoPackage, Shapefile, GeoJSON or SXF file."
+            ) from error
+    return layers
+
+
+def write_layer(path: PathLike, layer: Layer, geometry_type: str) -> None:
+    """Write atomically, in the format of the suffix. `geometry_type` is as in 'Point Z'."""
+    import pyogrio
+    import shapely
+
+    final = Path(path)
+    driver = DRIVERS.get(final.suffix.lower())
+    if driver is None:
+        raise InputError(f"{final}: unknown vector format. End the name in {', '.join(DRIVERS)}.")
+    if driver == "GeoJSON" and layer.crs:
+        layer = layer.to_crs("EPSG:4326")  # the only CRS that the format allows
+    with (
+        atomic_path(final) as partial,
+        tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=final.parent) as folder,
+        _gdal_errors() as errors,
+    ):
+        staged = Path(folder, final.name)
+        try:
+            pyogrio.raw.write(
+                str(staged),
+                shapely.to_wkb(layer.geometries),
+                list(layer.fields.values()),
+                list(layer.fields),
+                layer=layer.name,
+                driver=driver,
+                geometry_type=geometry_type,
+                crs=layer.crs or None,
+                layer_metadata=dict(layer.metadata) if driver == "GPKG" else None,
+            )
+        except errors as error:
+            raise RunError(f"{final}: cannot be written ({error}). Check the disk.") from error
+        staged.replace(partial)
+        for sidecar in Path(folder).iterdir():  # a Shapefile's other parts
+            sidecar.replace(final.with_name(sidecar.name))
