@@ -1,0 +1,116 @@
+"""Carrying points and cells from one map grid to another."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_stereo.errors import InputError
+from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.geometry.grid import Box, Grid
+
+LONLAT = "EPSG:4326"
+LATTICE = 16
+
+
+def convert(source: str, target: str, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+    """Points in another CRS, east first; NaN where it has none."""
+    x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+    if source == target:
+        return x, y
+    u, v = _transformer(source, target).transform(x, y)
+    known = np.isfinite(u) & np.isfinite(v)
+    return np.where(known, u, np.nan), np.where(known, v, np.nan)
+
+
+def wrapped(x: Floats, grid: Grid) -> Floats:
+    """Eastings; on a geographic grid, longitudes in the turn of the globe that is nearest."""
+    if not grid.crs or not _crs(grid.crs).is_geographic:
+        return x
+    return x - 360 * np.round((x - grid.west - grid.width * grid.dx / 2) / 360)
+
+
+def cell_size(grid: Grid, row: float | None = None) -> tuple[float, float]:
+    """A cell's width and height in metres, at `row` (by default the middle one)."""
+    if not grid.crs:
+        return grid.dx, grid.dy
+    crs = _crs(grid.crs)
+    unit = crs.axis_info[0].unit_conversion_factor
+    if not crs.is_geographic:
+        return grid.dx * unit, grid.dy * unit
+    lat = float(grid.to_map(0, (grid.height - 1) / 2 if row is None else row)[1]) * unit
+    geod = crs.get_geod()
+    w = 1 - geod.es * np.sin(lat) ** 2
+    east, north = geod.a * max(np.cos(lat), 1e-6) / w**0.5, geod.a * (1 - geod.es) / w**1.5
+    return float(grid.dx * unit * east), float(grid.dy * unit * north)
+
+
+def lattice(grid: Grid, box: Box) -> tuple[Floats, Floats]:
+    """Map coordinates of every 16th cell around `box`, counted from the grid's own corner."""
+    columns = np.arange(box.x // LATTICE, (box.x + box.width - 1) // LATTICE + 2) * LATTICE
+    rows = np.arange(box.y // LATTICE, (box.y + box.height - 1) // LATTICE + 2) * LATTICE
+    return grid.to_map(*np.meshgrid(columns, rows))
+
+
+def spread(nodes: Floats, box: Box) -> Floats:
+    """A smooth field known on the `lattice` of `box`, at every cell."""
+    i, u = np.divmod(np.arange(box.width) + box.x % LATTICE, LATTICE)
+    j, v = np.divmod(np.arange(box.height) + box.y % LATTICE, LATTICE)
+    lines = nodes[:, i] + np.diff(nodes, axis=1)[:, i] * (u / LATTICE)
+    return lines[j] + np.diff(lines, axis=0)[j] * (v / LATTICE)[:, None]
+
+
+def cell_map(grid: Grid, box: Box, source: Grid) -> tuple[Floats, Floats]:
+    """The (column, row) in `source` of each cell of `box`."""
+    x, y = convert(grid.crs, source.crs, *lattice(grid, box))
+    column, row = source.to_cell(wrapped(x, source), y)
+    # Between nodes on both sides of the source's far meridian, there is nothing to interpolate.
+    if np.nanmax(np.abs(np.diff(column)), initial=0) > max(source.width / 2, 180 / source.dx):
+        rows, columns = np.mgrid[: box.height, : box.width]
+        x, y = convert(grid.crs, source.crs, *grid.to_map(columns + box.x, rows + box.y))
+        return source.to_cell(wrapped(x, source), y)
+    return spread(column, box), spread(row, box)
+
+
+def bilinear(values: np.ndarray, x: Floats, y: Floats) -> Floats:
+    """`values` between cells, from those that are not NaN; NaN if the nearest is.
+
+    Each point must have its four cells within the array.
+    """
+    i, j = x.astype(np.intp), y.astype(np.intp)
+    u, v = x - i, y - j
+    flat, width = values.ravel(), values.shape[1]
+    first = j * width + i
+    a, b, c, d = (flat[first + step] for step in (0, 1, width, width + 1))
+    top = a + u * (b - a)
+    result = top + v * (c + u * (d - c) - top)
+    if (edge := np.isnan(result)).any():
+        u, v = u[edge], v[edge]
+        corners = np.stack([corner[edge] for corner in (a, b, c, d)])
+        weights = np.stack([(1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v])
+        nearest = corners[weights.argmax(axis=0), np.arange(u.size)]
+        total = np.where(np.isnan(nearest), np.nan, (weights * np.isfinite(corners)).sum(axis=0))
+        result[edge] = np.nansum(weights * corners, axis=0) / total
+    return result
+
+
+@lru_cache(maxsize=32)
+def _crs(text: str) -> Any:
+    from pyproj import CRS
+
+    return CRS(text)
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: str, target: str) -> Any:
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    try:
+        return Transformer.from_crs(source, target, always_xy=True)
+    except ProjError as error:
+        raise InputError(
+            f"{source[:60] or 'No CRS'}: cannot be converted to {target[:60] or 'no CRS'}. "
+            "Give inputs that are all georeferenced on the Earth."
+        ) from error

@@ -1,0 +1,51 @@
+"""Text as people's editors and spreadsheets save it."""
+
+import codecs
+import re
+from pathlib import Path
+
+from gpu_stereo.errors import InputError
+from gpu_stereo.io.atomic import PathLike
+
+MAX_BYTES = 512 << 20
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike) -> str:
+    """A file's text in any usual encoding, with no byte-order mark and with `\\n` line ends."""
+    file = Path(path)
+    try:
+        if file.stat().st_size > MAX_BYTES:
+            raise InputError(f"{file}: is too large for a text file. Check the path, or split it.")
+        content = file.read_bytes()
+    except FileNotFoundError as error:
+        raise InputError(f"{file}: no such file. Check the path.") from error
+    except OSError as error:
+        raise InputError(f"{file}: cannot be read ({error.strerror}). Give a text file.") from error
+    text = content.decode(_encoding(content), errors="replace").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{file}: is not a text file. Save it as plain text or CSV.")
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+
+
+def _encoding(content: bytes) -> str:
+    for mark, name in MARKS:
+        if content.startswith(mark):
+            return name
+    # Unmarked UTF-16: digits and Latin letters leave every other byte zero.
+    head = content[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        # Cyrillic fills whole words with high bytes; Western accents come singly.
+        return "cp1251" if re.search(rb"[\xc0-\xff]{4}", content) else "cp1252"
+    return "utf-8"
