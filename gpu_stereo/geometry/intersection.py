@@ -52,7 +52,8 @@ def intersect_tracks(
     for _ in range(4):
         for camera, rows in zip(cameras, sightings, strict=True):
             levels = heights[point[rows]] + np.array([[0], [_CHORD_M]])
-            ends[:, rows] = to_ecef(*camera.locate(*pixels[rows].T, levels), levels)
+            x, y = pixels[rows].T
+            ends[:, rows] = to_ecef(*camera.locate(x, y, levels), levels)
         usable = np.isfinite(ends).all(axis=(0, 2))
         nearest, miss = _nearest(ends[0, usable], ends[1, usable], point[usable], count)
         previous, (lon, lat, heights) = heights, from_ecef(nearest)

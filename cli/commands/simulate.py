@@ -1,0 +1,27 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..console import progress_bar
+
+
+def command(
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="Where to write.")],
+    size: Annotated[int, typer.Option(metavar="PX", help="The side of each image.")] = 1024,
+    views: Annotated[int, typer.Option(metavar="N", help="How many images, from one pass.")] = 2,
+    seed: Annotated[int, typer.Option(metavar="N", help="Each gives another landscape.")] = 0,
+) -> None:
+    """Render satellite images of a made-up landscape, with its exact heights.
+
+    \b
+    Example:
+      gpu-stereo simulate -o scene --size 2000
+      gpu-stereo dsm scene/view0.tif scene/view1.tif -o out
+      gpu-stereo compare out/dsm.tif scene/truth.tif
+    """
+    from gpu_stereo.pipeline.commands.simulate import simulate_scene
+
+    with progress_bar() as progress:
+        scene = simulate_scene(output, size=size, views=views, seed=seed, progress=progress)
+    print(*scene.views, scene.truth, sep="\n")

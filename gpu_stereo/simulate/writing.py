@@ -1,0 +1,79 @@
+"""Writing a simulated scene's images and truth, block by block."""
+
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.io.atomic import PathLike, make_folder
+from gpu_stereo.io.raster import BLOCK, create_raster
+from gpu_stereo.io.rpc_fields import rpc_fields
+from gpu_stereo.simulate.render import Renderer
+from gpu_stereo.simulate.scene import Scene
+
+_FIRST_VIEW = datetime(2024, 6, 1, 10, 30)
+
+
+@dataclass(frozen=True)
+class SimulatedScene:
+    """The files of a simulated scene."""
+
+    views: tuple[Path, ...]
+    truth: Path
+
+
+def write_scene(
+    scene: Scene, output: PathLike, progress: Callable[[str, int, int], None] | None = None
+) -> SimulatedScene:
+    folder = make_folder(output)
+    renderer = Renderer(scene)
+    whole = renderer.grid.box
+    blocks = list(whole.blocks(BLOCK))
+    workers = min(os.cpu_count() or 1, 16)
+    done = count(1)
+
+    def write(path: Path, draw: Callable[[Box], np.ndarray], on: Grid | Box, **how: Any) -> Path:
+        with create_raster(path, on, **how) as writer, ThreadPoolExecutor(workers) as pool:
+            # A short queue keeps finished blocks from piling up behind a slow disk.
+            queue: deque[Future[np.ndarray]] = deque()
+            for index, box in enumerate(blocks):
+                ahead = blocks[index + len(queue) : index + 2 * workers]
+                queue.extend(pool.submit(draw, later) for later in ahead)
+                writer.write(box, queue.popleft().result())
+                if progress:
+                    progress("rendering", next(done), len(blocks) * (len(scene.views) + 1))
+        return path
+
+    views = []
+    with threadpool_limits(1, "blas"):
+        for view, sight in enumerate(scene.views):
+            time = _FIRST_VIEW + timedelta(days=sight.day, seconds=20 * view)
+            path = write(
+                folder / f"view{view}.tif",
+                partial(renderer.image, view),
+                whole,
+                dtype="uint16",
+                rpcs=rpc_fields(renderer.cameras[view]),
+                tags={"ACQUISITIONDATETIME": str(time)},
+            )
+            views.append(path)
+        truth = write(
+            folder / "truth.tif",
+            renderer.surface,
+            renderer.grid,
+            dtype="float32",
+            nodata=np.nan,
+            units=["metre"],
+            tags={"VERTICAL_DATUM": "ellipsoid"},
+        )
+    return SimulatedScene(tuple(views), truth)
