@@ -13,8 +13,9 @@ from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Camera
 from gpu_stereo.geometry.rpc import RpcCamera
 from gpu_stereo.io.atomic import PathLike
-from gpu_stereo.io.camera_file import read_camera
+from gpu_stereo.io.camera_file import dimap_rpc_file, read_camera
 from gpu_stereo.io.rpc_fields import rpc_from_fields
+from gpu_stereo.io.rpc_text import OWN_PIXELS
 from gpu_stereo.io.text import read_text
 
 log = logging.getLogger(__name__)
@@ -60,7 +61,9 @@ def _sidecar(image: str) -> Path | None:
 def find_camera(image: str, dataset: Any, camera_file: PathLike | None) -> tuple[Camera, str]:
     """The camera in the image's own pixels, and where it came from."""
     if (file := camera_file or _sidecar(image)) is not None:
-        camera, source = read_camera(file), os.fspath(file)
+        camera, source = read_camera(file, image), os.fspath(file)
+        if OWN_PIXELS in read_text(file):
+            return camera, source
     else:
         camera, source = _gdal_camera(image, dataset)
     if isinstance(camera, RpcCamera):
@@ -74,8 +77,7 @@ def _gdal_camera(image: str, dataset: Any) -> tuple[Camera, str]:
     files = [file for file in files if not re.search(r"\.(tiff?|jp2|ntf|png)$", file, re.I)]
     fields = dataset.tags(ns="RPC")
     if not fields:
-        beside = Path(image).with_name("RPC_" + Path(image).name[4:])
-        if Path(image).name.upper().startswith("DIM_") and beside.is_file():
+        if beside := dimap_rpc_file(image):
             return read_camera(beside), str(beside)
         kind = "is map-projected and has no camera" if dataset.crs else "has no camera"
         raise InputError(

@@ -6,6 +6,8 @@ from dataclasses import replace
 from gpu_stereo.geometry.rpc import TERMS, RpcCamera
 from gpu_stereo.io.rpc_fields import CUBICS, GROUND, PIXEL, damaged, rpc_fields, rpc_from_fields
 
+# Marks the RPCs that we write: no crop's origin is to be taken from them.
+OWN_PIXELS = "PIXEL_ORIGIN: image"
 _ORDER_A = (
     *("", "L", "P", "H", "LP", "LH", "PH", "LPH", "LL", "PP"),
     *("HH", "LLL", "LLP", "LLH", "LPP", "PPP", "PPH", "LHH", "PHH", "HHH"),
@@ -25,7 +27,7 @@ def parse_rpc_text(source: str, text: str) -> RpcCamera | None:
     if re.match(r"\s*\d{11}[+-]\d\d\.\d{4}[+-]\d{3}\.", text):
         return rpc_from_fields(source, _alos_fields(text.strip()))
     fields = _assignments(source, text)
-    if not any(name.startswith(("LINE_", "SAMP_")) for name in fields):
+    if not any(name.startswith(("LINE_OFF", "LAT_OFF", *CUBICS)) for name in fields):
         return None
     for name in CUBICS:
         if f"{name}_00" in fields or f"{name}_01" in fields:
@@ -74,4 +76,4 @@ def format_rpc_text(camera: RpcCamera) -> str:
             lines += [f"{name}_{index}: {part}" for index, part in enumerate(value.split(), 1)]
         else:
             lines.append(f"{name}: {value}")
-    return "\n".join(lines) + "\n"
+    return "\n".join([*lines, OWN_PIXELS, ""])

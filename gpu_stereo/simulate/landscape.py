@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.simulate.raycast import TILE
 from gpu_stereo.simulate.scene import Lake, Scene
 
 _LOT_PX = 56
 _SHORE = 1.9  # a lake's basin ends at this many radii
-_TILE = 1024
 
 
 class Waves:
@@ -31,8 +31,12 @@ class Waves:
     def on_lattice(self, east: Floats, north: Floats) -> Floats:
         """(north, east). The sine of a sum splits into products, which makes this one matmul."""
         a, b = np.outer(east, self._east) + self._phase, np.outer(north, self._north)
-        by_east = np.hstack([np.sin(a) * self._amplitude, np.cos(a) * self._amplitude])
-        return np.hstack([np.cos(b), np.sin(b)]) @ by_east.T
+        a, b = (
+            (angle - 2 * np.pi * np.rint(angle / (2 * np.pi))).astype(np.float32)
+            for angle in (a, b)
+        )
+        by_east = np.hstack([np.sin(a), np.cos(a)]) * np.tile(self._amplitude, 2).astype(np.float32)
+        return (np.hstack([np.cos(b), np.sin(b)]) @ by_east.T).astype(float)
 
     def level(self, share: float) -> float:
         """The value that the field exceeds on a share of the scene."""
@@ -78,7 +82,7 @@ class Landscape:
             de, dn = east - lake.east, north - lake.north
             if (
                 max(np.abs(de).min(initial=np.inf), np.abs(dn).min(initial=np.inf))
-                < 3 * lake.radius
+                < 2.1 * lake.radius
             ):
                 wobble = 1 + 0.08 * np.sin(3 * np.arctan2(dn, de) + lake.radius)
                 radii = np.hypot(de, dn) / (lake.radius * wobble)
@@ -139,7 +143,7 @@ def _uniform(i: Floats, j: Floats, seed: int, count: int) -> Floats:
 
 def _texture(seed: int) -> np.ndarray:
     """A tile of unit variance that wraps around, with equal contrast in each octave."""
-    frequency = np.hypot(np.fft.fftfreq(_TILE)[:, None], np.fft.rfftfreq(_TILE))
+    frequency = np.hypot(np.fft.fftfreq(TILE)[:, None], np.fft.rfftfreq(TILE))
     gain = np.exp(-((frequency / 0.2) ** 2)) / np.hypot(frequency, 1 / 200)
     gain[0, 0] = 0
     phase = np.random.default_rng((seed, 4)).uniform(0, 2 * np.pi, gain.shape)

@@ -9,6 +9,8 @@ from numba import njit
 
 LATTICE = 4
 RAY_STEP = 64
+TILE = 1024
+_ONE = np.uint32(1)
 _jit = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
@@ -16,15 +18,15 @@ _jit = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _on_lattice(values: np.ndarray, east: float, north: float) -> float:
     x = min(max(east / LATTICE, 0.0), values.shape[1] - 1.001)
     y = min(max(north / LATTICE, 0.0), values.shape[0] - 1.001)
-    i, j = int(x), int(y)
-    below = values[j, i] + (x - i) * (values[j, i + 1] - values[j, i])
-    above = values[j + 1, i] + (x - i) * (values[j + 1, i + 1] - values[j + 1, i])
+    i, j = np.uint32(x), np.uint32(y)  # unsigned indices need no test for wrapping around
+    below = values[j, i] + (x - i) * (values[j, i + _ONE] - values[j, i])
+    above = values[j + _ONE, i] + (x - i) * (values[j + _ONE, i + _ONE] - values[j + _ONE, i])
     return below + (y - j) * (above - below)
 
 
 @_jit
 def _on_tile(tile: np.ndarray, x: float, y: float) -> float:
-    wrap = len(tile) - 1
+    wrap = TILE - 1
     i, j = int(np.floor(x)), int(np.floor(y))
     u, v = x - i, y - j
     i0, i1, j0, j1 = i & wrap, (i + 1) & wrap, j & wrap, (j + 1) & wrap
@@ -51,24 +53,22 @@ def _through(
 
 @_jit
 def hit_ground(
-    nodes: np.ndarray, ground: np.ndarray, steepness: float, height: int, width: int
-) -> np.ndarray:
-    """(rows, columns, 5): each pixel's ray, from `nodes` every RAY_STEP, and the height it hits.
+    nodes: np.ndarray, ground: np.ndarray, top: float, steepness: float, rays: np.ndarray
+) -> None:
+    """Fills `rays` with each pixel's ray, from `nodes` every RAY_STEP, and the height it hits.
 
     `steepness` bounds the ground's rise under a ray per unit of the ray's own.
     """
-    rays = np.empty((height, width, 5))
-    row = np.empty((nodes.shape[1], 4))
-    h = top = ground.max()
+    height, width, _ = rays.shape
+    h = top
     for y in range(height):
         j, v = y // RAY_STEP, y % RAY_STEP / RAY_STEP
-        for i in range(len(row)):
-            for k in range(4):
-                row[i, k] = nodes[j, i, k] + v * (nodes[j + 1, i, k] - nodes[j, i, k])
         for x in range(width):
             i, u = x // RAY_STEP, x % RAY_STEP / RAY_STEP
             for k in range(4):
-                rays[y, x, k] = row[i, k] + u * (row[i + 1, k] - row[i, k])
+                left = nodes[j, i, k] + v * (nodes[j + 1, i, k] - nodes[j, i, k])
+                right = nodes[j, i + 1, k] + v * (nodes[j + 1, i + 1, k] - nodes[j, i + 1, k])
+                rays[y, x, k] = left + u * (right - left)
             east, north, de, dn = rays[y, x, 0], rays[y, x, 1], rays[y, x, 2], rays[y, x, 3]
             # Gentle ground is hit once, near the row above; steep ground may hide itself.
             pace = 1.0
@@ -82,19 +82,22 @@ def hit_ground(
                 if abs(gap) < 0.01:
                     break
             rays[y, x, 4] = h
-    return rays
 
 
 @_jit
 def hit_boxes(
-    rays: np.ndarray, boxes: np.ndarray, windows: np.ndarray, sun_east: float, sun_north: float
-) -> tuple[np.ndarray, np.ndarray]:
+    rays: np.ndarray,
+    boxes: np.ndarray,
+    windows: np.ndarray,
+    sun_east: float,
+    sun_north: float,
+    seen: np.ndarray,
+    shadow: np.ndarray,
+) -> None:
     """Raises the hits to the boxes, each within its window (x0, y0, x1, y1).
 
-    Gives the box that each pixel sees (-1 for none), and whether it is in a box's shadow.
+    Notes the box that each pixel sees, and whether it is in a box's shadow.
     """
-    seen = np.full(rays.shape[:2], -1, np.int32)
-    shadow = np.zeros(rays.shape[:2], np.bool_)
     for shading in range(2):
         for index in range(len(boxes)):
             box = boxes[index]
@@ -112,7 +115,6 @@ def hit_boxes(
                             shadow[y, x] = True
                         else:
                             rays[y, x, 4], seen[y, x] = high, index
-    return seen, shadow
 
 
 @_jit
@@ -125,13 +127,15 @@ def shade(
     tile: np.ndarray,
     west: float,
     south: float,
-) -> np.ndarray:
+    wet: bool,
+    cloudy: bool,
+    image: np.ndarray,
+) -> None:
     """Grey levels. `layers` are lattices of light, shore, cloud cover and cloud brightness."""
-    image = np.empty(rays.shape[:2], np.float32)
+    height, width = seen.shape
     light, shore, cover, cloud = layers[0], layers[1], layers[2], layers[3]
-    wet, cloudy = shore.min() < 1.1, cover.max() > 0
-    for y in range(image.shape[0]):
-        for x in range(image.shape[1]):
+    for y in range(height):
+        for x in range(width):
             h = rays[y, x, 4]
             east, north = rays[y, x, 0] + rays[y, x, 2] * h, rays[y, x, 1] + rays[y, x, 3] * h
             u, v = east + west, north + south
@@ -156,4 +160,3 @@ def shade(
             if cloudy:
                 value += _on_lattice(cover, east, north) * (_on_lattice(cloud, east, north) - value)
             image[y, x] = value
-    return image

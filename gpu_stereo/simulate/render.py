@@ -85,7 +85,9 @@ class Renderer:
         ground = ground / pixel
         by_north, by_east = np.gradient(ground, LATTICE)
         steepness = 1.2 * np.abs(by_east * lean[0, 0, 0] + by_north * lean[0, 0, 1]).max()
-        rays = raycast.hit_ground(nodes, ground, steepness, box.height, box.width)
+        shape = box.height, box.width
+        rays = np.empty((*shape, 5))
+        raycast.hit_ground(nodes, ground, ground.max(), steepness, rays)
 
         reach = self.land.tallest  # shadows come from boxes that are out of sight, too
         boxes = self.land.boxes(
@@ -95,7 +97,8 @@ class Renderer:
         boxes[:, :2] -= corner
         to_pixel = _affine((ends[..., 0], ends[..., 1], h), (x, y))
         windows = _windows(boxes, rays[..., 4].min(), to_pixel, box)
-        seen, shadow = raycast.hit_boxes(rays, boxes, windows, *(_SUN[:2] / _SUN[2]))
+        seen, shadow = np.full(shape, -1, np.int32), np.zeros(shape, bool)
+        raycast.hit_boxes(rays, boxes, windows, _SUN[0] / _SUN[2], _SUN[1] / _SUN[2], seen, shadow)
 
         facing = _SUN[2] - by_east * _SUN[0] - by_north * _SUN[1]
         light = 0.4 + 0.7 * np.maximum(facing, 0) / np.sqrt(1 + by_east**2 + by_north**2)
@@ -104,7 +107,12 @@ class Renderer:
         if level < field.sample.max():
             layers[2] = np.clip(0.5 + 12 * (field.on_lattice(east, north) - level), 0, 1)
             layers[3] = 1750 + 50 * self._billows[view].on_lattice(east, north)
-        return raycast.shade(rays, seen, shadow, boxes, layers, self.land.texture, *corner)
+        image, tile = np.empty(shape, np.float32), self.land.texture
+        wet, cloudy = shore.min() < 1.1, layers[2].any()
+        raycast.shade(
+            rays, seen, shadow, boxes, layers, tile, corner[0], corner[1], wet, cloudy, image
+        )
+        return image
 
     def surface(self, box: Box) -> np.ndarray:
         """Ellipsoidal heights on a window of `grid`; NaN where under two images reach."""

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from gpu_stereo.geometry.datum import ELLIPSOID
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.io.atomic import PathLike, make_folder
+from gpu_stereo.io.geoid import DATUM_TAG
 from gpu_stereo.io.raster import BLOCK, create_raster
 from gpu_stereo.io.rpc_fields import rpc_fields
 from gpu_stereo.simulate.render import Renderer
@@ -74,6 +76,6 @@ def write_scene(
             dtype="float32",
             nodata=np.nan,
             units=["metre"],
-            tags={"VERTICAL_DATUM": "ellipsoid"},
+            tags={DATUM_TAG: ELLIPSOID.name},
         )
     return SimulatedScene(tuple(views), truth)
