@@ -1,27 +1,13 @@
 """The frame (pinhole) camera."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.geometry.reproject import LONLAT, convert
 from gpu_stereo.geometry.rotation import rotation_angles, rotation_matrix
-
-
-@lru_cache(maxsize=8)
-def _to_map(crs: str) -> Any:
-    from pyproj import CRS, Transformer
-
-    return Transformer.from_crs("EPSG:4326", CRS(crs).to_2d(), always_xy=True)
-
-
-def _transform(crs: str, x: Floats, y: Floats, direction: str) -> Floats:
-    # pyproj would take an array of one for a number, which NumPy warns about.
-    points = (x.tolist(), y.tolist()) if len(x) == 1 else (x, y)
-    return np.array(_to_map(crs).transform(*points, direction=direction))
 
 
 @dataclass(frozen=True)
@@ -47,25 +33,23 @@ class FrameCamera:
 
     def project(self, lon: ArrayLike, lat: ArrayLike, h: ArrayLike) -> tuple[Floats, Floats]:
         lon, lat, h = np.broadcast_arrays(lon, lat, h)
-        east, north = _transform(self.crs, lon.ravel(), lat.ravel(), "FORWARD")
+        east, north = convert(LONLAT, self.crs, lon, lat)
         with np.errstate(all="ignore"):
-            look = (np.column_stack([east, north, h.ravel()]) - self.position) @ self.rotation
-            scale = np.where(look[:, 2] < 0, -self.focal_length / look[:, 2], np.nan)
-            x = self.principal_point[0] + scale * look[:, 0] / self.pixel_size[0]
-            y = self.principal_point[1] - scale * look[:, 1] / self.pixel_size[1]
-        return x.reshape(h.shape), y.reshape(h.shape)
+            look = (np.stack([east, north, h], -1) - self.position) @ self.rotation
+            scale = np.where(look[..., 2] < 0, -self.focal_length / look[..., 2], np.nan)
+            x = self.principal_point[0] + scale * look[..., 0] / self.pixel_size[0]
+            y = self.principal_point[1] - scale * look[..., 1] / self.pixel_size[1]
+        return x, y
 
     def locate(self, x: ArrayLike, y: ArrayLike, h: ArrayLike) -> tuple[Floats, Floats]:
         x, y, h = np.broadcast_arrays(x, y, h)
-        right = (x.ravel() - self.principal_point[0]) * self.pixel_size[0]
-        up = (self.principal_point[1] - y.ravel()) * self.pixel_size[1]
-        look = self.rotation @ [right, up, np.full(x.size, -self.focal_length)]
+        right = (x - self.principal_point[0]) * self.pixel_size[0]
+        up = (self.principal_point[1] - y) * self.pixel_size[1]
+        look = np.stack([right, up, np.full(x.shape, -self.focal_length)], -1) @ self.rotation.T
         with np.errstate(all="ignore"):
-            reach = (h.ravel() - self.position[2]) / look[2]
-            east, north = np.array(self.position)[:2, None] + reach * look[:2]
-        place = _transform(self.crs, east, north, "INVERSE")
-        lon, lat = np.where((reach > 0) & np.isfinite(place).all(axis=0), place, np.nan)
-        return lon.reshape(h.shape), lat.reshape(h.shape)
+            reach = (h - self.position[2]) / look[..., 2]
+            point = self.position + np.where(reach > 0, reach, np.nan)[..., None] * look
+        return convert(self.crs, LONLAT, point[..., 0], point[..., 1])
 
     def moved(self, shift: Floats, turn: Floats) -> "FrameCamera":
         """Shifted along the map's axes (metres) and turned about its own (radians)."""

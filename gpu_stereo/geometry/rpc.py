@@ -134,6 +134,22 @@ class RpcCamera:
         offset = ((x + 0.5) / fx - 0.5, (y + 0.5) / fy - 0.5)
         return replace(self, pixel_offset=offset, pixel_scale=(x_scale / fx, y_scale / fy))
 
+    def warped(self, affine: Floats, width: int, height: int) -> "RpcCamera":
+        """With projections moved by `affine` @ (1, x, y), a small (2, 3) correction of an image."""
+        x, y = np.meshgrid(np.linspace(0, width, 9), np.linspace(0, height, 9))
+        h = np.linspace(*self.height_range, 5)[:, None, None]
+        samples = _as_rows(*self.locate(x, y, h), h, x, y)[0]
+        samples = samples[:, np.isfinite(samples).all(axis=0)]
+        ground = samples[:3] - np.array(self.ground_offset)[:, None]
+        ground[0] = wrap_longitude(ground[0])
+        terms = _terms(ground / np.array(self.ground_scale)[:, None])
+        # Each axis has its own denominator, so the numerators can only be fitted.
+        moves = affine[:, 1:] @ samples[3:] / np.array(self.pixel_scale)[:, None]
+        cubics = np.array(self.coefficients)
+        cubics[::2] += np.linalg.lstsq(terms.T, (moves * (cubics[1::2] @ terms)).T, 1e-9)[0].T
+        coefficients = tuple(map(tuple, cubics.tolist()))
+        return replace(self, coefficients=coefficients).shifted(*affine[:, 0])
+
 
 def fit_rpc(
     camera: Camera, width: int, height: int, heights: tuple[float, float] | None = None
@@ -177,9 +193,9 @@ def _fit_ratio(terms: Floats, target: Floats) -> tuple[Floats, Floats]:
     design = np.hstack([terms, -target[:, None] * terms[:, 1:]])
     observed = np.concatenate([target, np.zeros(19)])
     for damping in np.logspace(-6, 2, 9):
-        ridge = damping * np.eye(39)[20:]
+        ridge = damping * np.diag([0.01] * 23 + [1] * 16)[20:]
         solution = np.linalg.lstsq(np.vstack([design, ridge]), observed, rcond=None)[0]
         # Perspective needs the linear terms; large higher ones only chase noise.
-        if np.abs(solution[20:]).sum() < 0.7 and np.abs(solution[23:]).sum() < 0.05:
+        if np.abs(solution[20:]).sum() < 0.8 and np.abs(solution[23:]).sum() < 0.05:
             break
     return solution[:20], np.concatenate([[1.0], solution[20:]])

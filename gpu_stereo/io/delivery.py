@@ -60,7 +60,11 @@ def _sidecar(image: str) -> Path | None:
 
 def find_camera(image: str, dataset: Any, camera_file: PathLike | None) -> tuple[Camera, str]:
     """The camera in the image's own pixels, and where it came from."""
-    if (file := camera_file or _sidecar(image)) is not None:
+    file = camera_file or _sidecar(image)
+    if file is None and not dataset.tags(ns="RPC"):
+        tables = list(Path(image).parent.glob("*opk.csv"))
+        file = tables[0] if len(tables) == 1 else None
+    if file is not None:
         camera, source = read_camera(file, image), os.fspath(file)
         if OWN_PIXELS in read_text(file):
             return camera, source

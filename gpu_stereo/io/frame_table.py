@@ -1,12 +1,13 @@
 """Frame cameras from a table of positions and angles, laid out as Orthority lays them out."""
 
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import yaml
 
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.frame import FrameCamera, heights_below
 from gpu_stereo.io.camera_json import Fields, metric_crs
+from gpu_stereo.io.control import images_named
 from gpu_stereo.io.raster import open_raster
 from gpu_stereo.io.table import read_table
 from gpu_stereo.io.text import read_text
@@ -23,15 +24,9 @@ _COLUMNS = {
 }
 
 
-def names_image(name: str, image: str | Path) -> bool:
-    """Whether a table's cell names an image, with or without its folder and suffix."""
-    given, path = PureWindowsPath(name.strip().casefold()), Path(str(image).casefold())
-    return given.name in (path.name, path.stem) or given.stem == path.stem
-
-
 def read_frame(path: Path, image: Path) -> FrameCamera:
     table = read_table(path, _COLUMNS, optional=["camera"])
-    rows = [row for row, name in enumerate(table.texts("filename")) if names_image(name, image)]
+    rows = [row for row, name in enumerate(table.texts("filename")) if images_named(name, [image])]
     if len(rows) != 1:
         raise InputError(f"{path}: has {len(rows)} rows for {image.name}. Give it exactly one.")
     x, y, z, *angles = (float(table.numbers(column)[rows[0]]) for column in list(_COLUMNS)[1:7])

@@ -1,13 +1,9 @@
 """Writing a simulated scene's images and truth, block by block."""
 
-import os
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +18,7 @@ from gpu_stereo.io.raster import BLOCK, create_raster
 from gpu_stereo.io.rpc_fields import rpc_fields
 from gpu_stereo.simulate.render import Renderer
 from gpu_stereo.simulate.scene import Scene
+from gpu_stereo.threads import Progress, in_order
 
 _FIRST_VIEW = datetime(2024, 6, 1, 10, 30)
 
@@ -34,26 +31,16 @@ class SimulatedScene:
     truth: Path
 
 
-def write_scene(
-    scene: Scene, output: PathLike, progress: Callable[[str, int, int], None] | None = None
-) -> SimulatedScene:
+def write_scene(scene: Scene, output: PathLike, progress: Progress | None = None) -> SimulatedScene:
     folder = make_folder(output)
     renderer = Renderer(scene)
     whole = renderer.grid.box
     blocks = list(whole.blocks(BLOCK))
-    workers = min(os.cpu_count() or 1, 16)
-    done = count(1)
 
     def write(path: Path, draw: Callable[[Box], np.ndarray], on: Grid | Box, **how: Any) -> Path:
-        with create_raster(path, on, **how) as writer, ThreadPoolExecutor(workers) as pool:
-            # A short queue keeps finished blocks from piling up behind a slow disk.
-            queue: deque[Future[np.ndarray]] = deque()
-            for index, box in enumerate(blocks):
-                ahead = blocks[index + len(queue) : index + 2 * workers]
-                queue.extend(pool.submit(draw, later) for later in ahead)
-                writer.write(box, queue.popleft().result())
-                if progress:
-                    progress("rendering", next(done), len(blocks) * (len(scene.views) + 1))
+        with create_raster(path, on, **how) as writer:
+            for box, values in in_order(draw, blocks, path.name, progress):
+                writer.write(box, values)
         return path
 
     views = []

@@ -1,11 +1,10 @@
 """`simulate`: rendered satellite images with exact truth."""
 
-from collections.abc import Callable
-
 from gpu_stereo.errors import InputError
 from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.simulate.scene import Scene, along_track
 from gpu_stereo.simulate.writing import SimulatedScene, write_scene
+from gpu_stereo.threads import Progress
 
 
 def simulate_scene(
@@ -14,7 +13,7 @@ def simulate_scene(
     size: int = 1024,
     views: int = 2,
     seed: int = 0,
-    progress: Callable[[str, int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> SimulatedScene:
     """Write view0.tif, view1.tif, ... (0.5 m pixels, RPC tags) and truth.tif into a folder."""
     for name, value, low, high in (
