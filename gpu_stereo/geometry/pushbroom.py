@@ -69,28 +69,52 @@ class PushbroomCamera:
         look /= np.linalg.norm(look, axis=-1, keepdims=True)
         return ray_to_height(position, look - drift, h)
 
-    def _on_detector(self, points: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """How many pixels along the detector, and off it, points appear at the time of line y."""
+    def _look(self, points: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Where ECEF points appear in the camera's frame at line y, and that frame's axes."""
         position, rotation, drift = self._pose(y)
         look = points - position
-        look /= np.linalg.norm(look, axis=-1, keepdims=True)
-        look = look * (1 - (look * drift).sum(axis=-1, keepdims=True)) + drift
-        look = (look[..., None, :] @ rotation)[..., 0, :]
+        distance = np.linalg.norm(look, axis=-1, keepdims=True)
+        look = look * (1 - (look * drift).sum(axis=-1, keepdims=True) / distance) + drift * distance
+        return np.einsum("...i,...ij->...j", look, rotation), rotation
+
+    @cached_property
+    def _to_detector(self) -> Floats:
+        """Takes lengths in the focal plane to pixels along the detector, and off it."""
+        a, b = self.detector_step / (self.detector_step @ self.detector_step)
+        return np.array([[a, b], [-b, a]])
+
+    def _on_detector(self, points: Floats, y: Floats) -> Floats:
+        look = self._look(points, y)[0]
         offset = self.focal_length * look[..., :2] / look[..., 2:] - self.detector_origin
-        along = self.detector_step / (self.detector_step @ self.detector_step)
-        return offset @ along, offset @ np.array([-along[1], along[0]])
+        return np.moveaxis(offset @ self._to_detector.T, -1, 0)
 
     def project(self, lon: ArrayLike, lat: ArrayLike, h: ArrayLike) -> tuple[Floats, Floats]:
         points = to_ecef(lon, lat, h)
-        y = np.full(points.shape[:-1], self.line_times[:, 0].mean())
+        y = np.array(self.line_times[:, 0].mean())
         with np.errstate(all="ignore"):
-            for _ in range(20):
+            # The secant method, for the line at whose time the point lies on the detector.
+            step, before = np.array(100.0), self._on_detector(points, y - 100)[1]
+            for _ in range(30):
                 x, off = self._on_detector(points, y)
-                if not (np.abs(off) > _CONVERGED_PX).any():
+                if not (moving := np.abs(off) > _CONVERGED_PX).any():
                     break
-                y = y - off / (self._on_detector(points, y + 1)[1] - off)
-            found = np.abs(off) <= 100 * _CONVERGED_PX
+                step, before = np.where(moving, step * off / (before - off), 0), off
+                y = y + step
+            found = np.abs(off) <= _CONVERGED_PX
         return np.where(found, x, np.nan), np.where(found, y, np.nan)
+
+    def sensitivity(self, points: Floats, y: Floats) -> Floats:
+        """(points, 2, 6): how `moved` changes the pixels of ECEF points seen at lines y."""
+        look, rotation = self._look(points, y)
+        by_look = np.zeros((len(look), 2, 3))
+        by_look[:, :, :2], by_look[:, :, 2] = np.eye(2), -look[:, :2] / look[:, 2:]
+        by_look = self._to_detector @ by_look * (self.focal_length / look[:, 2:, None])
+        by_shift, by_turn = -by_look @ rotation.transpose(0, 2, 1), np.cross(by_look, look[:, None])
+        along, off = np.concatenate([by_shift, by_turn], axis=-1).transpose(1, 0, 2)
+        # A point that is pushed off the detector is caught by an earlier or a later line.
+        rates = (self._on_detector(points, y + 1) - self._on_detector(points, y))[..., None]
+        lines = -off / rates[1]
+        return np.stack([along + rates[0] * lines, lines], axis=1)
 
     def moved(self, shift: Floats, turn: Floats) -> "PushbroomCamera":
         """With the orbit shifted (ECEF metres) and the camera turned about its axes (radians)."""

@@ -14,8 +14,8 @@ TERMS = (
     *("", "L", "P", "H", "LP", "LH", "PH", "LL", "PP", "HH"),
     *("LPH", "LLL", "LPP", "LHH", "LLP", "PPP", "PHH", "LLH", "PPH", "HHH"),
 )
-_FACTORS = [(TERMS.index(term[:-1]), TERMS.index(term[-1])) for term in TERMS[4:]]
-_CHUNK = 4096  # points whose terms stay in the processor's cache
+_FACTORS = np.array([(TERMS.index(term[:-1]), TERMS.index(term[-1:])) for term in TERMS]).T
+_CHUNK = 2048  # points whose terms stay in the processor's cache
 _NEWTON_STEPS = 40
 _CONVERGED_PX = 1e-7
 
@@ -23,9 +23,14 @@ _CONVERGED_PX = 1e-7
 def _terms(ground: Floats) -> Floats:
     terms = np.empty((20, ground.shape[1]))
     terms[0], terms[1:4] = 1, ground
-    for row, (first, second) in enumerate(_FACTORS, 4):
-        np.multiply(terms[first], terms[second], out=terms[row])
+    for degree in (slice(4, 10), slice(10, 20)):
+        first, second = _FACTORS[:, degree]
+        np.multiply(terms.take(first, axis=0), terms.take(second, axis=0), out=terms[degree])
     return terms
+
+
+def _cross(a: Floats, b: Floats) -> Floats:
+    return a[0] * b[1] - a[1] * b[0]
 
 
 def _derivative(variable: str) -> Floats:
@@ -110,16 +115,12 @@ class RpcCamera:
             error = np.abs(miss).max(axis=0)
             if not (error > tolerance).any():
                 break
-            by_lon = (values[4:8:2] - pixel * values[5:8:2]) / denominator
-            by_lat = (values[8::2] - pixel * values[9::2]) / denominator
-            worse = (error > least) & (error > tolerance)
-            retreat = step[:, worse] / 2
-            step[0] = miss[0] * by_lat[1] - miss[1] * by_lat[0]
-            step[1] = miss[1] * by_lon[0] - miss[0] * by_lon[1]
-            step /= by_lon[0] * by_lat[1] - by_lon[1] * by_lat[0]
-            step[:, worse] = -retreat
-            ground[:2] += step
-            step[:, worse] = retreat
+            slopes = values[4:].reshape(2, 2, 2, -1)
+            by_lon, by_lat = (slopes[:, :, 0] - pixel * slopes[:, :, 1]) / denominator
+            newton = np.array([_cross(miss, by_lat), _cross(by_lon, miss)]) / _cross(by_lon, by_lat)
+            worse = error > np.maximum(least, tolerance)
+            step = np.where(worse, step / 2, newton)
+            ground[:2] += np.where(worse, -step, step)
             least = np.minimum(least, error)
         return np.where(error <= 1000 * tolerance, ground[:2], np.nan)
 

@@ -34,6 +34,8 @@ def find_image(path: PathLike) -> str:
     if not os.path.isdir(name):
         return name
     files = sorted(file for depth in range(3) for file in Path(name).glob("*/" * depth + "*.*"))
+    # macOS leaves a hidden `._NAME` beside each file that it copies.
+    files = [file for file in files if not file.name.startswith(".")]
     for pattern in _PRODUCTS:
         found = [file for file in files if re.fullmatch(pattern, file.name, re.IGNORECASE)]
         found = [file for file in found if _PANCHROMATIC.search(file.name)] or found
@@ -62,7 +64,7 @@ def find_camera(image: str, dataset: Any, camera_file: PathLike | None) -> tuple
     """The camera in the image's own pixels, and where it came from."""
     file = camera_file or _sidecar(image)
     if file is None and not dataset.tags(ns="RPC"):
-        tables = list(Path(image).parent.glob("*opk.csv"))
+        tables = list(Path(image).parent.glob("[!.]*opk.csv"))
         file = tables[0] if len(tables) == 1 else None
     if file is not None:
         camera, source = read_camera(file, image), os.fspath(file)

@@ -57,6 +57,7 @@ def read_frame(path: Path, image: Path) -> FrameCamera:
 def _interior(table: Path, camera: str | None) -> Fields:
     found = [file for file in [table.with_suffix(".yaml")] if file.is_file()]
     found = found or sorted(table.parent.glob("*int_param.yaml"))
+    found = [file for file in found if not file.name.startswith(".")]
     if len(found) != 1:
         raise InputError(
             f"{table}: its interior parameters are unknown. "

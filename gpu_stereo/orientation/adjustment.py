@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_stereo.geometry.camera import Camera, Floats
-from gpu_stereo.geometry.geodesy import metres_per_degree, wrap_longitude
+from gpu_stereo.geometry.geodesy import wrap_longitude
 from gpu_stereo.geometry.intersection import intersect_tracks, sum_by
-from gpu_stereo.orientation.corrections import UNKNOWNS, Correction
+from gpu_stereo.orientation.corrections import UNKNOWNS, Correction, metres_per_unit
 from gpu_stereo.orientation.sightings import Control, Shot, Sightings
 
 _SIGHTING_PX = 0.5
 _INDEPENDENT_TIES = 100  # an image's tie points share errors, and count as no more than this
 _CONTROL_FREEDOM = 5.0
-_REWEIGHTINGS = (6, 5, 4, 3, 2)  # in each linearisation
+_REWEIGHTINGS = (6, 4, 3, 2)  # in each linearisation
 _TIE_SCALE_PX, _CONTROL_SCALE_PX = 0.3, 1.5
 _REJECTED_FROM = 3.0  # in Cauchy scales
 
@@ -51,7 +51,7 @@ def adjust_block(
         given = control.sightings
         seen = Sightings.joined([ties, Sightings(given.view, given.point + count, given.pixel)])
         ground = np.vstack([ground, np.where(control.check[:, None], np.nan, control.ground)])
-    usable = np.isfinite(seen.projected(cameras, ground)).all(axis=1)
+    usable = np.isfinite(seen.projected(cameras, ground).sum(axis=1))
     is_control = seen.point >= count
     kept = np.zeros(len(seen), bool)
     if usable.any():
@@ -76,15 +76,13 @@ def _solve(
     }
     trust = np.where(free, min(1, _INDEPENDENT_TIES * len(rows) / max(free.sum(), 1)), 1)
     unknowns = np.zeros((len(shots), UNKNOWNS))
-    cameras = [shot.camera for shot in shots]
     scale, fitted = np.full(len(seen), np.inf), np.zeros(len(seen))
     for reweightings in _REWEIGHTINGS:
         misfit, by_camera = np.empty((len(seen), 2)), np.empty((len(seen), 2, UNKNOWNS))
         by_point = np.empty((len(seen), 2, 3))
         for view, at in rows.items():
-            points = ground[seen.point[at]]
-            pixels, by_point[at] = _projected(cameras[view], points)
-            by_camera[at] = corrections[view].jacobian(unknowns[view], points, pixels)
+            linear = corrections[view].linearised(unknowns[view], ground[seen.point[at]])
+            pixels, by_point[at], by_camera[at] = linear
             misfit[at] = seen.pixel[at] - pixels
         by_point[~free] = 0
         # A false point may wander to where a camera has no answer.
@@ -102,23 +100,14 @@ def _solve(
                 if group.any():
                     scale[group] = max(np.median(fitted[group]), least)
         unknowns += step
-        for view, correction in corrections.items():
-            cameras[view] = correction.camera(unknowns[view])
         moved = ground[: len(moves)]
-        moved += moves / _metres_per_unit(moved)
+        moved += moves / metres_per_unit(moved)
     ground[:, 0] = wrap_longitude(ground[:, 0])
+    cameras = [
+        corrections[view].camera(unknowns[view]) if view in rows else shot.camera
+        for view, shot in enumerate(shots)
+    ]
     return cameras, fitted < _REJECTED_FROM * scale
-
-
-def _metres_per_unit(ground: Floats) -> Floats:
-    return np.column_stack([*metres_per_degree(ground[:, 1]), np.ones(len(ground))])
-
-
-def _projected(camera: Camera, ground: Floats) -> tuple[Floats, Floats]:
-    """Pixels, and their (points, 2, 3) change per metre east, north and up."""
-    probes = ground[:, None] + np.eye(4, 3, -1) / _metres_per_unit(ground)[:, None]
-    pixels = np.stack(camera.project(*np.moveaxis(probes, -1, 0)), axis=1)
-    return pixels[..., 0], pixels[..., 1:] - pixels[..., :1]
 
 
 def _step(

@@ -7,6 +7,7 @@ import numpy as np
 from gpu_stereo.geometry.camera import Camera, Floats, ShiftedCamera
 from gpu_stereo.geometry.footprint import ground_pixel
 from gpu_stereo.geometry.frame import FrameCamera
+from gpu_stereo.geometry.geodesy import enu_axes, metres_per_degree, to_ecef
 from gpu_stereo.geometry.pushbroom import PushbroomCamera
 from gpu_stereo.geometry.rpc import RpcCamera
 from gpu_stereo.orientation.sightings import Shot
@@ -57,13 +58,28 @@ class Correction:
         affine[:, 0] = affine @ self._terms(np.zeros((1, 2)))[0]
         return camera.warped(affine, self.shot.width, self.shot.height)
 
-    def jacobian(self, unknowns: Floats, ground: Floats, pixels: Floats) -> Floats:
-        """(points, 2, 6), at `ground` rows which the corrected camera projects to `pixels`."""
-        if isinstance(self.shot.camera, PushbroomCamera | FrameCamera):
-            moved = [
-                self.camera(unknowns + step).project(*ground.T) for step in np.eye(UNKNOWNS) / 8
-            ]
-            return 8 * (np.array(moved).T - pixels[..., None])
-        jacobian = np.zeros((len(pixels), 2, UNKNOWNS))
-        jacobian[:, 0, :3] = jacobian[:, 1, 3:] = self._terms(pixels)
-        return jacobian * self.sigma
+    def linearised(self, unknowns: Floats, ground: Floats) -> tuple[Floats, Floats, Floats]:
+        """The corrected pixels of (lon, lat, h) rows, with their derivatives: (points, 2, 3) by
+        metres east, north and up, and (points, 2, 6) by the unknowns."""
+        camera = self.camera(unknowns)
+        lon, lat, h = ground.T
+        if isinstance(camera, PushbroomCamera):
+            pixels = np.column_stack(camera.project(lon, lat, h))
+            by_camera = camera.sensitivity(to_ecef(lon, lat, h), pixels[:, 1])
+            by_point = -by_camera[..., :3] @ enu_axes(lon, lat).transpose(0, 2, 1)
+            return pixels, by_point, by_camera * self.sigma
+        probes = ground[:, None] + np.eye(4, 3, -1) / metres_per_unit(ground)[:, None]
+        probed = np.stack(camera.project(*np.moveaxis(probes, -1, 0)), axis=1)
+        pixels, by_point = probed[..., 0], probed[..., 1:] - probed[..., :1]
+        if isinstance(camera, FrameCamera):
+            steps = np.eye(UNKNOWNS) / 8
+            moved = [self.camera(unknowns + step).project(lon, lat, h) for step in steps]
+            return pixels, by_point, 8 * (np.array(moved).T - pixels[..., None])
+        by_camera = np.zeros((len(pixels), 2, UNKNOWNS))
+        by_camera[:, 0, :3] = by_camera[:, 1, 3:] = self._terms(pixels)
+        return pixels, by_point, by_camera * self.sigma
+
+
+def metres_per_unit(ground: Floats) -> Floats:
+    """Of each column of (lon, lat, h) rows."""
+    return np.column_stack([*metres_per_degree(ground[:, 1]), np.ones(len(ground))])

@@ -1,6 +1,7 @@
 """Which pairs of a block can serve as stereo, judged from their cameras and dates alone."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,12 +17,14 @@ from gpu_stereo.geometry.footprint import (
     ground_pixel,
     view_direction,
 )
+from gpu_stereo.geometry.frame import FrameCamera
 from gpu_stereo.geometry.geodesy import from_enu, to_enu
 from gpu_stereo.orientation.sightings import Shot
 
 MIN_CONVERGENCE = 1.0
 MATCHING_ERROR_PX = 0.3
 _MIN_OVERLAP = 0.01
+_SHORTLIST = 12
 _SAMPLES = 64  # a side of the lattice on which coverage is counted
 
 
@@ -109,11 +112,7 @@ class Layout:
         if not common.area:
             return Pair(a, b, 0, 0, 0, math.inf, None, 0)
         overlap = common.area / min(self.outlines[a].area, self.outlines[b].area)
-        # A frame camera sees each place from another direction.
-        lon, lat = self.to_degrees(np.array(common.centroid.coords))[0]
-        first, second = (
-            view_direction(self.shots[v].camera, lon, lat, self.height) for v in (a, b)
-        )
+        first, second = (self._direction(view, common) for view in (a, b))
         angle, ratio = convergence(first, second), base_to_height(first, second)
         pixels = self.pixel_sizes[[a, b]]
         error = MATCHING_ERROR_PX * pixels.max() / ratio if ratio > 1e-6 else math.inf
@@ -123,6 +122,14 @@ class Layout:
         score *= self.pixel_sizes.min() / pixels.max()
         return Pair(a, b, overlap, angle, ratio, float(error), days, float(score))
 
+    def _direction(self, view: int, area: Any) -> Floats:
+        """A satellite sees its whole scene from one direction, but an aircraft does not."""
+        camera = self.shots[view].camera
+        if not isinstance(camera, FrameCamera):
+            return self.directions[view]
+        lon, lat = self.to_degrees(np.array(area.centroid.coords))[0]
+        return view_direction(camera, lon, lat, self.height)
+
     def common(self, pair: Pair) -> Any:
         return self.outlines[pair.first].intersection(self.outlines[pair.second])
 
@@ -131,7 +138,7 @@ class Layout:
 
         Images that are already in use count for less, since their errors would not average out.
         """
-        pairs = [pair for pair in pairs if pair.score > 0]
+        pairs = _shortlist(pairs)
         areas = np.array([self.common(pair) for pair in pairs], object)
         if region is not None:
             areas = shapely.intersection(areas, region)
@@ -167,6 +174,17 @@ class Layout:
             uses[pair.first, at] += 1
             uses[pair.second, at] += 1
         return chosen
+
+
+def _shortlist(pairs: Sequence[Pair]) -> list[Pair]:
+    """The pairs that are among the best few of one of their images."""
+    better: Counter[int] = Counter()
+    kept = []
+    for pair in sorted(pairs, key=lambda pair: -pair.score):
+        if pair.score > 0 and min(better[pair.first], better[pair.second]) < _SHORTLIST:
+            kept.append(pair)
+        better.update((pair.first, pair.second))
+    return kept
 
 
 def _geometry_score(angle: float, steepness: float) -> float:

@@ -90,5 +90,6 @@ def _control_summary(
 def _ground_errors(cameras: Sequence[Camera], seen: Sightings, ground: Floats) -> Floats:
     """Intersected minus surveyed, in metres east, north and up; NaN for a point seen once."""
     rays = intersect_tracks(cameras, seen.view, seen.point, seen.pixel, len(ground), ground[:, 2])
-    found = np.column_stack([rays.lon, rays.lat, rays.h])
-    return np.array([to_enu(*a, origin=tuple(b)) for a, b in zip(found, ground, strict=True)])
+    return np.array(
+        [to_enu(*point) for point in zip(rays.lon, rays.lat, rays.h, ground, strict=True)]
+    )

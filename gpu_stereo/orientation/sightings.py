@@ -24,6 +24,16 @@ class Shot(Protocol):
 
 
 @dataclass(frozen=True)
+class Station:
+    """A shot and no more."""
+
+    camera: Camera
+    width: int
+    height: int
+    acquired: datetime | None = None
+
+
+@dataclass(frozen=True)
 class Sightings:
     """Image `view[i]` shows point `point[i]` at `pixel[i]`, an (x, y)."""
 

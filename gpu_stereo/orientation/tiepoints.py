@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpu_stereo.geometry.camera import Camera, Floats
+from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.orientation.adjustment import adjust_block
 from gpu_stereo.orientation.correlation import corners
 from gpu_stereo.orientation.pointing import modal
-from gpu_stereo.orientation.sightings import Shot, Sightings
+from gpu_stereo.orientation.sightings import Shot, Sightings, Station
 from gpu_stereo.orientation.transfer import RADIUS, Source, epipolar_bands, measure, transfer
 
 Map = Callable[[Callable, Sequence, str], list]
@@ -26,7 +26,7 @@ MIN_TIES = 8
 _WHOLE_PX, _SITE_PX, _SITES = 1536, 320, 6
 _MARGINS_PX = (48, 200)  # the pointing errors that are sought first, and as a last resort
 _LINKS, _FAILURES, _LINK_POINTS, _LINK_SITES = 2, 5, 50, 5
-_PARTNERS, _FOLLOW_PX = 14, 1.0
+_PARTNERS, _FOLLOW_PX = (6, 14), 1.0
 _CHANCES = 4  # a point that this many images in a row do not show is given up
 
 
@@ -36,14 +36,6 @@ class _Seeds:
 
     seen: Sightings
     site: np.ndarray
-
-
-@dataclass(frozen=True)
-class _Corrected:
-    camera: Camera
-    width: int
-    height: int
-    acquired: None = None
 
 
 def find_ties(
@@ -59,23 +51,27 @@ def find_ties(
         seeds.append(_Seeds(Sightings(np.full(len(pixels), view), point, pixels), site))
         first += len(pixels)
 
-    links = _with_seeds(seeds, _link(sources, seeds, overlaps, spread))
+    matches = _link(sources, seeds, overlaps, spread)
+    edges, links = set(map(frozenset, matches)), _with_seeds(seeds, list(matches.values()))
     solution = adjust_block([source.shot for source in sources], links)
     links = links[solution.kept]
     if not len(links):
         return links
     corrected = [
-        replace(source, shot=_Corrected(camera, source.shot.width, source.shot.height))
+        replace(source, shot=Station(camera, source.shot.width, source.shot.height))
         for source, camera in zip(sources, solution.cameras, strict=True)
     ]
     margin = _FOLLOW_PX + 2 * np.percentile(np.hypot(*solution.residuals[solution.kept].T), 90)
+    most = int(np.clip(280 / len(sources), *_PARTNERS))
     linked = set(links.view.tolist())
 
     def follow(view: int) -> Sightings:
         own = links[links.view == view]
         heights = _likely_heights(seeds[view].seen.pixel, own.pixel, solution.ground[own.point, 2])
+        # Its links come first: they are what holds the block together.
         partners = [a + b - view for a, b in overlaps if view in (a, b) and {a, b} <= linked]
-        nearest = {other: corrected[other] for other in partners[:_PARTNERS]}
+        partners.sort(key=lambda other: frozenset((view, other)) not in edges)
+        nearest = {other: corrected[other] for other in partners[:most]}
         return _follow(corrected[view], nearest, seeds[view], heights, margin)
 
     return _with_seeds(seeds, spread(follow, sorted(linked), "following points"))
@@ -117,10 +113,10 @@ def _link(
     seeds: Sequence[_Seeds],
     overlaps: Sequence[tuple[int, int]],
     spread: Map,
-) -> list[Sightings]:
+) -> dict[tuple[int, int], Sightings]:
     """Tries pairs until each image has a few links and the block hangs together."""
     group = np.arange(len(sources))
-    links, matches = np.zeros(len(sources), int), []
+    links, matches = np.zeros(len(sources), int), {}
 
     def both_ways(pair: tuple[int, int], margin: float) -> Sightings:
         ways = pair, pair[::-1]
@@ -148,7 +144,7 @@ def _link(
             )
             for (a, b), found in zip(batch, results, strict=True):
                 if len(found) >= MIN_TIES:
-                    matches.append(found)
+                    matches[a, b] = found
                     links[[a, b]] += 1
                     group[group == group[b]] = group[a]
                 else:

@@ -108,7 +108,7 @@ def _held_part(
     points, point = np.unique(ties.point, return_inverse=True)
     ground = solution.ground[points]
     corrected = []
-    for index in np.flatnonzero(held):
+    for index in np.flatnonzero(held).tolist():
         camera = solution.cameras[index]
         # A frame camera comes with only a guess at the ground's heights.
         if isinstance(camera, FrameCamera) and len(ground):
@@ -116,7 +116,7 @@ def _held_part(
             spare = 0.3 * (high - low) + 0.03 * (camera.position[2] - high)
             camera = replace(camera, height_range=(low - spare, high + spare))
         corrected.append(replace(views[index], camera=camera))
-    left_out = tuple(views[index] for index in np.flatnonzero(~held))
+    left_out = tuple(views[index] for index in np.flatnonzero(~held).tolist())
     ties = Sightings((np.cumsum(held) - 1)[ties.view], point, ties.pixel)
     residuals = solution.residuals[solution.kept]
     return AdjustedBlock(tuple(corrected), left_out, ground, ties, residuals, summary)
@@ -133,7 +133,7 @@ def _warn(
 
     warnings = [
         f"{views[index].path}: left out, as it could not be tied to the other images"
-        for index in np.flatnonzero(~held)
+        for index in np.flatnonzero(~held).tolist()
     ]
     shared = ties[solution.kept].shared(len(views))[np.ix_(held, held)]
     if (groups := connected_components(shared >= 3)[0]) > 1:

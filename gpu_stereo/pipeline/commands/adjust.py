@@ -87,7 +87,8 @@ def adjust_images(
 def _rigorous(view: View) -> View:
     if not isinstance(view.camera, RpcCamera):
         return view
-    for file in (view.camera_source, *(Path(view.path).with_suffix(s) for s in (".XML", ".xml"))):
+    stem = os.path.splitext(view.path)[0]
+    for file in (view.camera_source, stem + ".XML", stem + ".xml"):
         if os.path.isfile(file):
             camera = read_camera(file, rigorous=True)
             if isinstance(camera, PushbroomCamera):
@@ -98,7 +99,7 @@ def _rigorous(view: View) -> View:
                         f"{view.path}: is only a part of the scene that {file} describes. "
                         "Use the whole scene, or leave out --rigorous."
                     )
-                return replace(view, camera=camera, camera_source=str(file))
+                return replace(view, camera=camera, camera_source=file)
     raise InputError(
         f"{view.path}: has no ephemeris and attitude. Give its WorldView XML file with --camera, "
         "or leave out --rigorous."

@@ -1,0 +1,22 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Cameras = Annotated[
+    list[Path] | None,
+    typer.Option("--camera", metavar="FILE", help="Once per image, if it is not found by itself."),
+]
+Bands = Annotated[
+    str | None,
+    typer.Option(metavar="R,G,B[,NIR]", help="The colour bands' numbers, if the file is silent."),
+]
+
+
+def band_numbers(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(number) for number in text.split(",")]
+    except ValueError:
+        raise typer.BadParameter(f"--bands is {text}. Give numbers such as 3,2,1,4.") from None

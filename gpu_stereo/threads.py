@@ -1,0 +1,34 @@
+"""Working the blocks of a raster side by side."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Progress = Callable[[str, int, int], None]
+MAX_THREADS = 8
+
+
+def in_order(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    stage: str = "",
+    progress: Progress | None = None,
+) -> Iterator[tuple[Item, Result]]:
+    """Each item with its result. A short queue keeps results from piling up behind a slow disk."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, MAX_THREADS)
+    queue: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for index, item in enumerate(items):
+            ahead = items[index + len(queue) : index + threads + 1]
+            queue.extend(pool.submit(work, later) for later in ahead)
+            yield item, queue.popleft().result()
+            if progress:
+                progress(stage, index + 1, len(items))
+    finally:
+        pool.shutdown(cancel_futures=True)
