@@ -12,6 +12,12 @@ Progress = Callable[[str, int, int], None]
 MAX_THREADS = 8
 
 
+def core_count() -> int:
+    """The cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 def in_order(
     work: Callable[[Item], Result],
     items: Sequence[Item],
@@ -19,8 +25,7 @@ def in_order(
     progress: Progress | None = None,
 ) -> Iterator[tuple[Item, Result]]:
     """Each item with its result. A short queue keeps results from piling up behind a slow disk."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, MAX_THREADS)
+    threads = min(core_count(), MAX_THREADS)
     queue: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(threads)
     try:

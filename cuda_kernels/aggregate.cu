@@ -1,0 +1,256 @@
+// Semi-global aggregation: 8 paths and both views in one launch.
+//
+// A warp walks along one band of rows with four paths in registers: from the left and from the
+// three pixels above, or, in the opposite sweep, all turned by half. Rows hand their path costs on
+// by shuffles. Only a band's last row goes through memory, to the warp of the next band, which
+// follows a few pixels behind. So each sweep reads a cell's cost once and writes one byte for it.
+#include "common.cuh"
+
+constexpr u32 ONES = 0x01010101u;
+constexpr u32 TOPS = 0x80808080u;
+constexpr u64 TAG_BITS = 0x8080808080808080ull;
+constexpr int TAGS = 255;
+constexpr int JOBS = 4;  // two sweeps of two views
+
+struct Penalties {
+    int p1, p2, edge_slope, edge_reach, p1_vertical;
+};
+
+// 0xff in each byte whose top bit is set.
+__device__ __forceinline__ u32 spread_tops(u32 bytes) {
+#ifdef __CUDA_ARCH__
+    u32 mask;
+    asm("prmt.b32 %0, %1, 0, 0xba98;" : "=r"(mask) : "r"(bytes));
+    return mask;
+#else
+    return (bytes >> 7 & ONES) * 0xff;
+#endif
+}
+
+__device__ __forceinline__ u32 pick(u32 mask, u32 yes, u32 no) { return no ^ ((yes ^ no) & mask); }
+
+// Four minima of 7-bit values in three instructions; __vminu4 is emulated by more.
+__device__ __forceinline__ u32 min4(u32 a, u32 b) {
+    return pick(spread_tops(a + TOPS - b), b, a);
+}
+
+// Path costs leave each byte's top bit free. In the relay those 8 bits name the band that wrote
+// the word, so a word vouches for itself and needs neither flag nor fence.
+__device__ __forceinline__ u64 tag_of(int band) {
+    u64 tag = 0;
+#pragma unroll
+    for (int bit = 0; bit < 8; bit++) tag |= (u64)((band % TAGS + 1) >> bit & 1) << (8 * bit + 7);
+    return tag;
+}
+
+__device__ __forceinline__ u32 mean4(u32 a, u32 b) { return (a | b) - ((a ^ b) >> 1 & ~TOPS); }
+__device__ __forceinline__ u32 repeated(u32 bytes, int i) { return __byte_perm(bytes, 0, 0x1111 * i); }
+__device__ __forceinline__ u64 joined(uint2 v) { return (u64)v.y << 32 | v.x; }
+__device__ __forceinline__ uint2 halves(u64 v) { return make_uint2((u32)v, (u32)(v >> 32)); }
+
+// Byte i of the result is the least byte of words[i] in all the lanes of a pixel.
+template <int LANES>
+__device__ __forceinline__ u32 least_bytes(const u32 (&words)[4]) {
+    const u32 a = min4(__byte_perm(words[0], words[1], 0x5140), __byte_perm(words[0], words[1], 0x7362));
+    const u32 b = min4(__byte_perm(words[2], words[3], 0x5140), __byte_perm(words[2], words[3], 0x7362));
+    u32 least = min4(__byte_perm(a, b, 0x5410), __byte_perm(a, b, 0x7632));
+#pragma unroll
+    for (int reach = 1; reach < LANES; reach *= 2)
+        least = min4(least, __shfl_xor_sync(WARP, least, reach));
+    return least;
+}
+
+struct Site {
+    u32 word;
+    int low, high;
+    __device__ __forceinline__ Site(u32 site = NO_SITE)
+        : word(site), low(low_run(site)), high(high_run(site)) {}
+};
+
+// One lane's part in advancing the four paths by a pixel.
+template <int LANES, bool VERTICAL>
+struct Paths {
+    static constexpr int CHUNKS = VERTICAL ? 4 : LANES;
+    static constexpr int RUN = CHUNKS / 2;
+    u32 p1, p2, p1_vertical, edge_reach, edge_slope;
+    int k, beside, plane_up, plane_down;
+    bool idle;
+    // Byte selectors for the cells one offset below and above, without and with a gap between the
+    // runs. A cell with no such neighbour takes itself, which never wins.
+    u32 below[2], above[2];
+
+    __device__ __forceinline__ Paths(Penalties penalties, int planes)
+        : p1(ONES * penalties.p1), p2(ONES * penalties.p2), p1_vertical(ONES * penalties.p1_vertical),
+          edge_reach(ONES * penalties.edge_reach), edge_slope(penalties.edge_slope) {
+        const int lane = threadIdx.x % 32, plane = lane % LANES / CHUNKS;
+        k = lane % CHUNKS;
+        beside = lane - k;
+        idle = VERTICAL && plane >= planes;
+        plane_up = plane > 0 ? lane - CHUNKS : lane;
+        plane_down = plane < planes - 1 ? lane + CHUNKS : lane;
+#pragma unroll
+        for (int gap = 0; gap < 2; gap++) {
+            below[gap] = k == 0 || (gap && k == RUN) ? 0x6544 : 0x6543;
+            above[gap] = k == CHUNKS - 1 || (gap && k == RUN - 1) ? 0x3321 : 0x4321;
+        }
+    }
+
+    // `paths` come in from the pixels `from` (the first beside this one, the others in the row
+    // above), and go out less their minima. Returns half of what they add to `cost`.
+    __device__ __forceinline__ uint2 advance(Site site, uint2 cost, const Site (&from)[4],
+                                             uint2 (&paths)[4]) const {
+        const int chunk = k < RUN ? site.low + k : site.high + k - RUN;
+        const bool gap = site.high != site.low + RUN;
+        const u32 lower = gap ? below[1] : below[0], upper = gap ? above[1] : above[0];
+        const u32 theirs = __byte_perm(__byte_perm(from[0].word, from[1].word, 0x73),
+                                       __byte_perm(from[2].word, from[3].word, 0x73), 0x5410);
+        const u32 contrast = __vabsdiffu4(theirs, repeated(site.word, 3));
+        const u32 jumps = p2 - min4(contrast, edge_reach) * edge_slope;
+
+        uint2 excess[4];
+        u32 lows[4];
+#pragma unroll
+        for (int i = 0; i < 4; i++) {
+            const u32 low = chunk - from[i].low, high = chunk - from[i].high;
+            const int holder = (i ? beside - LANES : beside) + (low < RUN ? low : high + RUN);
+            const u32 jump = repeated(jumps, i);
+            // The lesser of the path's cost and the jump; a chunk not searched there costs the jump.
+            const u32 bias = low < RUN || high < RUN ? TOPS - jump : TOPS;
+            u32 a = __shfl_sync(WARP, paths[i].x, holder), b = __shfl_sync(WARP, paths[i].y, holder);
+            a = pick(spread_tops(a + bias), jump, a);
+            b = pick(spread_tops(b + bias), jump, b);
+
+            const u32 before = __shfl_up_sync(WARP, b, 1), after = __shfl_down_sync(WARP, a, 1);
+            u32 x = min4(a, p1 + min4(__byte_perm(before, a, lower), __byte_perm(a, b, 0x4321)));
+            u32 y = min4(b, p1 + min4(__byte_perm(a, b, 0x6543), __byte_perm(b, after, upper)));
+            if (VERTICAL) {
+                x = min4(x, p1_vertical + across_planes(a));
+                y = min4(y, p1_vertical + across_planes(b));
+            }
+            excess[i] = make_uint2(x, y);
+            paths[i] = idle ? make_uint2(~TOPS, ~TOPS) : make_uint2(cost.x + x, cost.y + y);
+            lows[i] = min4(paths[i].x, paths[i].y);
+        }
+        const u32 least = least_bytes<LANES>(lows);
+#pragma unroll
+        for (int i = 0; i < 4; i++)
+            paths[i] = make_uint2(paths[i].x - repeated(least, i), paths[i].y - repeated(least, i));
+        return make_uint2(mean4(excess[0].x + excess[1].x, excess[2].x + excess[3].x),
+                          mean4(excess[0].y + excess[1].y, excess[2].y + excess[3].y));
+    }
+
+    __device__ __forceinline__ u32 across_planes(u32 costs) const {
+        return min4(__shfl_sync(WARP, costs, plane_up), __shfl_sync(WARP, costs, plane_down));
+    }
+};
+
+// `relay` starts zeroed: a ticket counter in 4 words, then [job][band / TAGS][x][path][lane].
+// The grid is one block per band.
+template <int LANES, bool VERTICAL>
+__device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
+                                      const u32* __restrict__ fronts, int width, int height,
+                                      int planes, Penalties penalties, u64* relay,
+                                      uint2* __restrict__ sums) {
+    constexpr int ROWS = 32 / LANES, SLOT = 3 * LANES;
+    const Wavefront wave(width, height, LANES);
+    const Paths<LANES, VERTICAL> paths(penalties, planes);
+    const int lane = threadIdx.x % 32, row = lane / LANES, member = lane % LANES;
+
+    // Tickets go out in the order in which warps start, so a warp only waits for one that runs.
+    u32 ticket = 0;
+    if (lane == 0) ticket = atomicAdd((u32*)relay, 1u);
+    ticket = __shfl_sync(WARP, ticket, 0);
+    const int band = ticket / JOBS, job = ticket % JOBS, view = job / 2;
+
+    const bool turned = job % 2;
+    const int ahead = turned ? -1 : 1, stored_row = turned ? ROWS - 1 - row : row;
+    const u64 start = turned ? wave.front(view, wave.bands - 1 - band, wave.steps - 1)
+                             : wave.front(view, band, 0);
+    const uint2* costs = volume + start * 32 + stored_row * LANES + member;
+    uint2* out = sums + turned * wave.volume() + (costs - volume);
+    const u32* sites = fronts + start * ROWS + stored_row;
+
+    // The last row's lanes also stand in for the row above the band, which they read at x = step.
+    const bool last_row = row == ROWS - 1;
+    const int arriving = last_row && band > 0 ? width : 0;
+    const u32 leaving = last_row ? width : 0;
+    const u32* sites_above = sites + (band ? ahead * (2 * ROWS - wave.steps) * ROWS : 0);
+    const u64 slots = (u64)width * SLOT;
+    u64* const own_relay = relay + 4 + job * ((wave.bands + TAGS - 1) / TAGS) * slots + member;
+    const volatile u64* inbox = own_relay + max(band - 1, 0) / TAGS * slots;
+    volatile u64* outbox = own_relay + band / TAGS * slots + wave.x(0, ROWS - 1) * SLOT;
+    const u64 expected = tag_of(band - 1), tag = tag_of(band);
+
+    // Delay lines: from[1 + i] was passed down i + 1 steps ago, so it lies above x + 1 - i.
+    const uint2 zero = make_uint2(0, 0);
+    Site from[4];
+    uint2 along = zero, back = zero, down[2] = {zero, zero}, forth[3] = {zero, zero, zero};
+    u32 next_site[AHEAD];
+    uint2 next_cost[AHEAD];
+#pragma unroll
+    for (int turn = 0; turn < AHEAD; turn++, sites += ahead * ROWS, costs += ahead * 32)
+        next_site[turn] = *sites, next_cost[turn] = *costs;
+
+    // The last two steps hold no pixel.
+    for (int first = 0; first < wave.steps - 2; first += AHEAD) {
+#pragma unroll
+        for (int turn = 0; turn < AHEAD; turn++) {
+            const int step = first + turn;
+            const Site site(next_site[turn]);
+            const uint2 cost = next_cost[turn];
+            next_site[turn] = *sites, next_cost[turn] = *costs;
+            sites += ahead * ROWS, costs += ahead * 32;
+
+            const bool receives = step < arriving;
+            u64 mail[3] = {0, 0, 0};
+            const auto collect = [&] {
+#pragma unroll
+                for (int i = 0; i < 3; i++)
+                    if (receives) mail[i] = inbox[turn * SLOT + i * LANES] ^ expected;
+            };
+            collect();
+            const u32 passed = receives ? *sites_above : last_row ? NO_SITE : site.word;
+            sites_above += ahead * ROWS;
+
+            uint2 fresh[4] = {along, back, down[1], forth[2]};
+            *out = paths.advance(site, cost, from, fresh);
+            out += ahead * 32;
+#pragma unroll
+            for (int i = 0; i < 3; i++)
+                if ((u32)wave.x(step, ROWS - 1) < leaving)
+                    outbox[turn * SLOT + i * LANES] = joined(fresh[1 + i]) | tag;
+
+            for (u32 polls = 0; __any_sync(WARP, (mail[0] | mail[1] | mail[2]) & TAG_BITS ? 1 : 0);) {
+                if (++polls > 1u << 26) __trap();  // an error is better than a GPU that hangs
+                __nanosleep(256);
+                collect();
+            }
+#pragma unroll
+            for (int i = 0; i < 3; i++) fresh[1 + i] = last_row ? halves(mail[i]) : fresh[1 + i];
+
+            from[0] = site, from[3] = from[2], from[2] = from[1];
+            from[1] = Site(__shfl_sync(WARP, passed, lane - LANES));
+            along = fresh[0], back = fresh[1];
+            down[1] = down[0], down[0] = fresh[2];
+            forth[2] = forth[1], forth[1] = forth[0], forth[0] = fresh[3];
+        }
+        inbox += AHEAD * SLOT, outbox += AHEAD * SLOT;
+    }
+}
+
+// `sums` is two volumes, one per sweep: half of what its four paths add to each cell's cost.
+#define AGGREGATE(NAME, LANES, VERTICAL)                                                          \
+    extern "C" __global__ void __launch_bounds__(32 * JOBS)                                       \
+    NAME(const uint2* __restrict__ volume, const u32* __restrict__ fronts, int width, int height, \
+         int planes, int p1, int p2, int edge_slope, int edge_reach, int p1_vertical, u64* relay, \
+         uint2* __restrict__ sums) {                                                              \
+        sweep<LANES, VERTICAL>(volume, fronts, width, height, planes,                             \
+                               {p1, p2, edge_slope, edge_reach, p1_vertical}, relay, sums);       \
+    }
+
+AGGREGATE(aggregate_4, 4, false)
+AGGREGATE(aggregate_8, 8, false)
+AGGREGATE(aggregate_16, 16, false)
+AGGREGATE(aggregate_32, 32, false)
+AGGREGATE(aggregate_vertical_16, 16, true)
+AGGREGATE(aggregate_vertical_32, 32, true)

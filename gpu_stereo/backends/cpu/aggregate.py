@@ -1,0 +1,170 @@
+"""Semi-global aggregation in two sweeps of four paths; the second also picks the winners."""
+
+import numpy as np
+
+from gpu_stereo.backends.cpu.compile import inlined, kernel
+from gpu_stereo.backends.cpu.simd import (
+    address_of,
+    convert,
+    least,
+    load,
+    minimum,
+    saturating_add,
+    splat,
+    store,
+)
+from gpu_stereo.backends.cpu.winner import pick
+from gpu_stereo.backends.search import CHUNK, NO_SITE
+
+_WINDOW_BITS = 0xFFFFFF
+
+
+@inlined
+def _realign(source: int, theirs: int, site: int, chunks: int, planes: int, target: int) -> None:
+    """Copy a neighbour's path costs to where the same offsets lie in this pixel's window."""
+    run = chunks // 2
+    for k in range(chunks):
+        chunk = (site & 0xFFF) + k if k < run else (site >> 12 & 0xFFF) + k - run
+        low, high = chunk - (theirs & 0xFFF), chunk - (theirs >> 12 & 0xFFF)
+        found = low if 0 <= low < run else run + high if 0 <= high < run else -1
+        absent = 255 if found < 0 else 0
+        for plane in range(planes):
+            costs = load(np.uint8, 8, source + (plane * chunks + max(found, 0)) * CHUNK)
+            store(target + (plane * chunks + k) * CHUNK, costs | absent)
+
+
+@inlined
+def _step(
+    source: int,
+    theirs: int,
+    site: int,
+    cost: int,
+    ends: int,
+    penalties: tuple[int, ...],
+    chunks: int,
+    planes: int,
+    spare: int,
+    target: int,
+    excess: int,
+) -> None:
+    """Advance one path by a pixel: path costs to `target`, what they add to the cost to `excess`."""
+    p1, p2, edge_slope, edge_reach, p1_vertical, _ = penalties
+    width = chunks * CHUNK
+    if (theirs ^ site) & _WINDOW_BITS:
+        _realign(source, theirs, site, chunks, planes, spare)
+        source = spare
+    jump = p2 - min(abs((site >> 24) - (theirs >> 24)), edge_reach) * edge_slope
+    lowest = splat(np.uint8, 32, 255)
+    for plane in range(planes):
+        for k in range(0, width, 32):
+            i = plane * width + k
+            below = load(np.uint8, 32, source + i - 1) | load(np.uint8, 32, ends + k)
+            above = load(np.uint8, 32, source + i + 1) | load(np.uint8, 32, ends + k + 1)
+            best = minimum(load(np.uint8, 32, source + i), jump)
+            best = minimum(best, saturating_add(minimum(below, above), p1))
+            if plane > 0:
+                beside = load(np.uint8, 32, source + i - width)
+                best = minimum(best, saturating_add(beside, p1_vertical))
+            if plane < planes - 1:
+                beside = load(np.uint8, 32, source + i + width)
+                best = minimum(best, saturating_add(beside, p1_vertical))
+            path = load(np.uint8, 32, cost + i) + best
+            store(excess + i, best)
+            store(target + i, path)
+            lowest = minimum(lowest, path)
+    floor = least(lowest)
+    for i in range(0, planes * width, 32):
+        store(target + i, load(np.uint8, 32, target + i) - floor)
+
+
+@inlined
+def _sweeps(
+    volume: np.ndarray,
+    sites: np.ndarray,
+    penalties: tuple[int, ...],
+    chunks: int,
+    planes: int,
+    first: np.ndarray,
+    work: np.ndarray,
+    border: np.ndarray,
+    ends: np.ndarray,
+    winners: tuple[np.ndarray, ...],
+) -> None:
+    height, width = sites.shape
+    cells = planes * chunks * CHUNK
+    slot = 4 * cells
+    spare = address_of(work) + 64 - address_of(work) % 64
+    excess, sums, rows = spare + slot, spare + 2 * slot, spare + 3 * slot
+    for step in (1, -1):
+        for m in range(width + 2):
+            border[0, m] = border[1, m] = NO_SITE
+        for n in range(height):
+            y = n if step > 0 else height - 1 - n
+            now, before = n & 1, 1 - (n & 1)
+            for m in range(width):
+                x = m if step > 0 else width - 1 - m
+                site = np.int64(sites[y, x])
+                border[now, m + 1] = site
+                if site == NO_SITE:
+                    continue
+                gap = (site >> 12 & 0xFFF) != (site & 0xFFF) + chunks // 2
+                run_ends = address_of(ends) + gap * ends.shape[1]
+                cost = address_of(volume) + (y * width + x) * cells
+                here = rows + (now * (width + 2) + m + 1) * slot
+                for path in range(4):
+                    row, column = (now, m) if path == 3 else (before, m + path)
+                    shift = path * cells
+                    _step(
+                        rows + (row * (width + 2) + column) * slot + shift,
+                        border[row, column],
+                        site,
+                        cost,
+                        run_ends,
+                        penalties,
+                        chunks,
+                        planes,
+                        spare + shift,
+                        here + shift,
+                        excess + shift,
+                    )
+                kept = address_of(first) + (y * width + x) * cells
+                for i in range(0, cells, 32):
+                    e = excess + i
+                    a = load(np.uint8, 32, e) + load(np.uint8, 32, e + cells)
+                    b = load(np.uint8, 32, e + 2 * cells) + load(np.uint8, 32, e + 3 * cells)
+                    half = (a | b) - ((a ^ b) >> 1)
+                    if step > 0:
+                        store(kept + i, half)
+                    else:
+                        total = convert(np.uint16, load(np.uint8, 32, cost + i)) * penalties[5]
+                        total = total + convert(np.uint16, load(np.uint8, 32, kept + i))
+                        store(sums + 2 * i, total + convert(np.uint16, half))
+                if step < 0:
+                    offset, dy, margin, best = pick(sums, cost, site, gap, chunks, planes)
+                    winners[0][y, x] = offset
+                    winners[1][y, x] = dy
+                    winners[2][y, x] = margin
+                    winners[3][y, x] = best
+
+
+@kernel
+def aggregate_view(
+    volume: np.ndarray,
+    sites: np.ndarray,
+    penalties: tuple[int, ...],
+    chunks: int,
+    planes: int,
+    first: np.ndarray,
+    winners: tuple[np.ndarray, ...],
+) -> None:
+    width = chunks * CHUNK
+    work = np.zeros((2 * sites.shape[1] + 8) * 4 * planes * width + 128, np.uint8)
+    border = np.empty((2, sites.shape[1] + 2), np.int64)
+    # 255 before each cell that has no neighbour below it: without and with a gap between runs.
+    ends = np.zeros((2, width + 1), np.uint8)
+    ends[0, 0] = ends[1, 0] = ends[0, width] = ends[1, width] = ends[1, width // 2] = 255
+    # Constants make the usual window one vector, with no loops left.
+    if chunks == 4 and planes == 1:
+        _sweeps(volume, sites, penalties, 4, 1, first, work, border, ends, winners)
+    else:
+        _sweeps(volume, sites, penalties, chunks, planes, first, work, border, ends, winners)

@@ -1,0 +1,102 @@
+"""The CPU backend: compiled kernels over bands of rows, in Python threads."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gpu_stereo.backends.cpu.aggregate import aggregate_view
+from gpu_stereo.backends.cpu.census import census_rows
+from gpu_stereo.backends.cpu.cost import cost_view
+from gpu_stereo.backends.cpu.islands import drop_islands_view
+from gpu_stereo.backends.cpu.median import median_rows
+from gpu_stereo.backends.cpu.pixels import row_kernel
+from gpu_stereo.backends.cpu.subpixel import subpixel_rows
+from gpu_stereo.backends.cpu.triangles import worst_pixels
+from gpu_stereo.backends.pixel.shared import SCATTERING
+from gpu_stereo.backends.protocol import HostArrays, Median, Stage, Winners, single_precision
+from gpu_stereo.backends.search import FULL_WEIGHT, PAD, Penalties, Window
+
+_BANDS_PER_THREAD = 4
+_LEAST_BAND_ROWS = 16
+
+
+class CpuBackend(HostArrays):
+    name = "cpu"
+
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+
+    def _each(self, work: Callable[[Any], None], items: Iterable[Any]) -> None:
+        list(self._pool.map(work, items) if self._pool else map(work, items))
+
+    def over_rows(self, kernel: Callable[..., None], rows: int, *arguments: Any) -> None:
+        """Calls `kernel(start, stop, *arguments)` for bands that together cover `rows`."""
+        bands = min(_BANDS_PER_THREAD * self.threads, rows // _LEAST_BAND_ROWS + 1)
+        edges = np.linspace(0, rows, (bands if self._pool else 1) + 1).astype(int).tolist()
+        self._each(lambda band: kernel(*band, *arguments), pairwise(edges))
+
+    def run(self, stage: Stage, shape: tuple[int, ...], *arguments: Any) -> None:
+        depth, height, width = shape
+        rest = (height, width, single_precision(arguments))
+        if stage in SCATTERING:
+            row_kernel(stage)(0, depth * height, *rest)
+        else:
+            self.over_rows(row_kernel(stage), depth * height, *rest)
+
+    def census(self, images: np.ndarray) -> np.ndarray:
+        views, height, width = images.shape
+        descriptors = np.empty((views, 2, height, width + 2 * PAD), np.uint32)
+        self.over_rows(census_rows, views * height, images, descriptors)
+        return descriptors
+
+    def costs(self, descriptors: np.ndarray, sites: np.ndarray, window: Window, gain: int) -> Any:
+        """A recipe: each view's volume is made when it is aggregated, to hold one per thread."""
+
+        def volume_of(view: int) -> np.ndarray:
+            volume = np.empty((*sites.shape[1:], window.cells), np.uint8)
+            cost_view(descriptors, sites, gain, window.chunks, window.vertical, view, volume)
+            return volume
+
+        return volume_of
+
+    def aggregate(
+        self, volume: Any, sites: np.ndarray, window: Window, penalties: Penalties
+    ) -> Winners:
+        winners = Winners(*(self.zeros(sites.shape, kind) for kind in ("f4", "i1", "u1", "u1")))
+
+        def work(view: int) -> None:
+            costs, results = volume(view), tuple(layer[view] for layer in winners)
+            results[0].fill(np.nan)
+            size = (window.chunks, window.planes)
+            aggregate_view(
+                costs, sites[view], astuple(penalties), *size, np.empty_like(costs), results
+            )
+
+        self._each(work, (0, 1))
+        return winners
+
+    def drop_islands(self, field: np.ndarray, size: int) -> np.ndarray:
+        out = np.empty_like(field)
+        self._each(lambda view: drop_islands_view(field[view], size, out[view]), range(len(field)))
+        return out
+
+    def median(self, field: np.ndarray, images: np.ndarray, median: Median) -> np.ndarray:
+        out, rows = np.empty_like(field), len(field) * field.shape[1]
+        shape = (median.step, FULL_WEIGHT / median.contrast, float(median.blend), median.share)
+        self.over_rows(median_rows, rows, field, images, *shape, out)
+        return out
+
+    def subpixel(
+        self, field: np.ndarray, dy: np.ndarray, images: np.ndarray, damping: float
+    ) -> np.ndarray:
+        out, rows = np.empty_like(field), len(field) * field.shape[1]
+        self.over_rows(subpixel_rows, rows, field, dy, images, float(damping), out)
+        return out
+
+    def worst_pixels(self, heights: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        return worst_pixels(heights, corners)

@@ -1,0 +1,85 @@
+"""Matching costs, 16 offsets at a time."""
+
+import numpy as np
+
+from gpu_stereo.backends.cpu.compile import inlined, kernel
+from gpu_stereo.backends.cpu.simd import (
+    address_of,
+    convert,
+    count_bits,
+    load,
+    maximum,
+    minimum,
+    peek,
+    reinterpret,
+    splat,
+    store,
+    where,
+)
+from gpu_stereo.backends.search import CHUNK, MAX_COST, NO_SITE, PAD, UNKNOWN_COST, ZERO_CHUNK
+
+
+@inlined
+def _hamming(own: int, other: int, words: int, plane: int) -> np.ndarray:
+    bits = splat(np.uint8, 64, 0)
+    for word in range(words):
+        mine = splat(np.uint32, 16, peek(np.uint32, own + word * plane))
+        bits = bits + count_bits(
+            reinterpret(np.uint8, load(np.uint32, 16, other + word * plane) ^ mine)
+        )
+    sums = reinterpret(np.int32, bits)
+    sums = sums + (sums >> 16)
+    return (sums + (sums >> 8)) & 255
+
+
+@inlined
+def _dot(own: int, other: int, words: int, plane: int) -> np.ndarray:
+    # Descriptors are unit vectors scaled by 127, so every partial sum fits in 16 bits.
+    total = splat(np.int16, 32, 0)
+    for word in range(words):
+        a = reinterpret(np.int16, splat(np.uint32, 16, peek(np.uint32, own + word * plane)))
+        b = load(np.int16, 32, other + word * plane)
+        total = total + (a >> 8) * (b >> 8) + ((a << 8) >> 8) * ((b << 8) >> 8)
+    halves = reinterpret(np.int32, total)
+    return (halves >> 16) + ((halves << 16) >> 16)
+
+
+@kernel
+def cost_view(
+    descriptors: np.ndarray,
+    sites: np.ndarray,
+    gain: int,
+    chunks: int,
+    vertical: int,
+    view: int,
+    volume: np.ndarray,
+) -> None:
+    _, words, height, padded = descriptors.shape
+    plane = 4 * height * padded
+    own_base = address_of(descriptors) + view * words * plane
+    other_base = address_of(descriptors) + (1 - view) * words * plane
+    width, cells, run = padded - 2 * PAD, volume.shape[2], chunks // 2
+    for y in range(height):
+        for x in range(width):
+            site = np.int64(sites[view, y, x])
+            if site == NO_SITE:
+                continue
+            own = own_base + 4 * (y * padded + x + PAD)
+            out = address_of(volume) + (y * width + x) * cells
+            for row in range(y - vertical, y + vertical + 1):
+                line = other_base + 4 * min(max(row, 0), height - 1) * padded
+                for k in range(0, chunks, 2):
+                    chunk = (site & 0xFFF) + k if k < run else (site >> 12 & 0xFFF) + k - run
+                    column = x + (chunk - ZERO_CHUNK) * CHUNK
+                    other = line + 4 * (min(max(column, -PAD), width) + PAD)
+                    if gain:
+                        cost = maximum(
+                            ((127 * 127 - _dot(own, other, words, plane)) * gain) >> 14, 0
+                        )
+                    else:
+                        cost = _hamming(own, other, 2, plane)
+                    known = load(np.int32, 16, other) > -1
+                    store(
+                        out, convert(np.uint8, where(known, minimum(cost, MAX_COST), UNKNOWN_COST))
+                    )
+                    out += 16

@@ -1,0 +1,111 @@
+"""The CUDA backend. Nothing here waits for the device, except `download`."""
+
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpu_stereo.backends.cuda import wavefront
+from gpu_stereo.backends.cuda.launch import Kernel, Runtime, tile_grid
+from gpu_stereo.backends.protocol import Array, Median, Stage, Winners
+from gpu_stereo.backends.search import FULL_WEIGHT, PAD, Penalties, Window
+
+ALIGNMENT = 256
+
+CENSUS = Kernel("census.cu", "census", "f4* i4 i4 u4*")
+MEDIAN = Kernel("median.cu", "median", "f4* f4* i4 i4 i4 f4 f4 f4 f4*")
+SUBPIXEL = Kernel("subpixel.cu", "subpixel", "f4* i1* f4* i4 i4 f4 f4*")
+ISLANDS_START = Kernel("islands.cu", "islands_start", "f4* i4 i4 i4* i4*")
+ISLANDS_LINK = Kernel("islands.cu", "islands_link", "f4* i4 i4 i4*")
+ISLANDS_COUNT = Kernel("islands.cu", "islands_count", "i4 i4 i4 i4* i4*")
+ISLANDS_DROP = Kernel("islands.cu", "islands_drop", "f4* i4 i4 i4 i4* i4* f4*")
+TRIANGLES = Kernel("triangles.cu", "triangles", "i4* i4 i4 i4* i4 i8*")
+TRIANGLES_PER_BLOCK = 4
+
+
+class CudaBackend:
+    name = "cuda"
+
+    def __init__(self, runtime: Runtime) -> None:
+        self.runtime = runtime
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return self.runtime.empty(shape, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        array = self.empty(shape, dtype)
+        self.runtime.clear(array)
+        return array
+
+    def upload(self, *arrays: np.ndarray) -> list[Array]:
+        *starts, size = accumulate(
+            (-(-a.nbytes // ALIGNMENT) * ALIGNMENT for a in arrays), initial=0
+        )
+        pinned = self.runtime.pinned(size)
+        for array, start in zip(arrays, starts, strict=True):
+            np.ndarray(array.shape, array.dtype, pinned, start)[...] = array
+        buffer = self.runtime.copy_in(pinned)
+        return [
+            self.runtime.part(buffer, start, a.shape, a.dtype)
+            for a, start in zip(arrays, starts, strict=True)
+        ]
+
+    def download(self, array: Array) -> np.ndarray:
+        pinned = np.ndarray(array.shape, array.dtype, self.runtime.pinned(array.nbytes))
+        self.runtime.copy_out(array, pinned)
+        return pinned
+
+    def run(self, stage: Stage, shape: tuple[int, ...], *arguments: Any) -> None:
+        self.runtime.run(stage, shape, arguments)
+
+    def census(self, images: Array) -> Array:
+        views, height, width = images.shape
+        descriptors = self.empty((views, 2, height, width + 2 * PAD), "u4")
+        CENSUS(
+            self.runtime,
+            *tile_grid((views, height, width + 2 * PAD)),
+            images,
+            width,
+            height,
+            descriptors,
+        )
+        return descriptors
+
+    def costs(self, descriptors: Array, sites: Array, window: Window, gain: int) -> Any:
+        return wavefront.costs(self.runtime, descriptors, sites, window, gain)
+
+    def aggregate(self, volume: Any, sites: Array, window: Window, penalties: Penalties) -> Winners:
+        winners = Winners.empty(self, sites.shape)
+        wavefront.aggregate(self.runtime, volume, penalties, winners)
+        return winners
+
+    def drop_islands(self, field: Array, size: int) -> Array:
+        launch, (_, height, width) = (self.runtime, *tile_grid(field.shape)), field.shape
+        parents, sizes, out = (self.empty(field.shape, kind) for kind in ("i4", "i4", "f4"))
+        ISLANDS_START(*launch, field, width, height, parents, sizes)
+        ISLANDS_LINK(*launch, field, width, height, parents)
+        ISLANDS_COUNT(*launch, width, height, size, parents, sizes)
+        ISLANDS_DROP(*launch, field, width, height, size, parents, sizes, out)
+        return out
+
+    def median(self, field: Array, images: Array, median: Median) -> Array:
+        out, (_, height, width) = self.empty(field.shape, "f4"), field.shape
+        shape = (median.step, FULL_WEIGHT / median.contrast, median.blend, median.share)
+        MEDIAN(self.runtime, *tile_grid(field.shape), field, images, width, height, *shape, out)
+        return out
+
+    def subpixel(self, field: Array, dy: Array, images: Array, damping: float) -> Array:
+        out, (_, height, width) = self.empty(field.shape, "f4"), field.shape
+        SUBPIXEL(
+            self.runtime, *tile_grid(field.shape), field, dy, images, width, height, damping, out
+        )
+        return out
+
+    def worst_pixels(self, heights: Array, corners: Array) -> Array:
+        (height, width), count = heights.shape, corners.shape[0]
+        found = self.empty((count, 2), "i8")
+        if count:
+            grid, block = (-(-count // TRIANGLES_PER_BLOCK), 1, 1), (32 * TRIANGLES_PER_BLOCK, 1, 1)
+            TRIANGLES(self.runtime, grid, block, heights, width, height, corners, count, found)
+        return found

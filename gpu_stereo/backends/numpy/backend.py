@@ -1,0 +1,39 @@
+"""The NumPy backend."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from gpu_stereo.backends.numpy.aggregate import path_sums
+from gpu_stereo.backends.numpy.census import census
+from gpu_stereo.backends.numpy.cost import costs
+from gpu_stereo.backends.numpy.islands import drop_islands
+from gpu_stereo.backends.numpy.median import median
+from gpu_stereo.backends.numpy.subpixel import subpixel
+from gpu_stereo.backends.numpy.triangles import worst_pixels
+from gpu_stereo.backends.numpy.winner import winners
+from gpu_stereo.backends.protocol import HostArrays, Stage, Winners, single_precision
+from gpu_stereo.backends.search import Penalties, Window
+
+
+class NumpyBackend(HostArrays):
+    name = "numpy"
+    census = staticmethod(census)
+    costs = staticmethod(costs)
+    drop_islands = staticmethod(drop_islands)
+    median = staticmethod(median)
+    subpixel = staticmethod(subpixel)
+    worst_pixels = staticmethod(worst_pixels)
+
+    def run(self, stage: Stage, shape: tuple[int, ...], *arguments: Any) -> None:
+        """Runs the stage's namesake in this package, which works on whole arrays."""
+        module = importlib.import_module(f"{__package__}.{stage.__module__.rpartition('.')[2]}")
+        with np.errstate(invalid="ignore", divide="ignore"):
+            getattr(module, stage.__name__)(*single_precision(arguments))
+
+    def aggregate(
+        self, volume: np.ndarray, sites: np.ndarray, window: Window, penalties: Penalties
+    ) -> Winners:
+        sums = np.stack([path_sums(volume[v], sites[v], window, penalties) for v in (0, 1)])
+        return winners(sums, volume, sites, window)

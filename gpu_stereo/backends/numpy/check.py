@@ -1,0 +1,26 @@
+"""Rejecting unreliable offsets."""
+
+import numpy as np
+
+from gpu_stereo.backends.numpy.neighbours import at
+
+
+def cross_check(
+    field: np.ndarray,
+    dy: np.ndarray,
+    margin: np.ndarray,
+    low: float,
+    high: float,
+    tolerance: float,
+    least_margin: int,
+    out: np.ndarray,
+) -> None:
+    y, x = np.indices(field.shape[1:])
+    for view in range(len(out)):
+        offset = field[view]
+        back = at(
+            field[1 - view], y + dy[view], x + np.floor(np.nan_to_num(offset) + 0.5).astype(int)
+        )
+        disparity = offset if view else -offset
+        kept = (np.abs(back + offset) <= tolerance) & (margin[view] >= least_margin)
+        out[view] = np.where(kept & (disparity >= low) & (disparity <= high), offset, np.nan)

@@ -1,0 +1,55 @@
+"""Filling holes in heights or disparities, in a way that knows about occlusion."""
+
+import numpy as np
+
+from gpu_stereo.backends.numpy.neighbours import at
+from gpu_stereo.backends.pixel.fill import BLOCK, LONE_WEIGHT
+
+
+def _shore(
+    field: np.ndarray, y: np.ndarray, x: np.ndarray, dy: int, dx: int, reach: int
+) -> np.ndarray:
+    """Rows of value, distance and slope."""
+    found = np.full((3, len(y)), np.nan, np.float32)
+    searching, k = np.arange(len(y)), 1
+    while k <= reach and len(searching):
+        here, beyond, far = (
+            at(field, y[searching] + n * dy, x[searching] + n * dx) for n in (k, k + 4, k + 8)
+        )
+        slope = np.nan_to_num(np.where(np.isnan(far), (here - beyond) / 4, (here - far) / 8))
+        hit = ~np.isnan(here)
+        found[:, searching[hit]] = here[hit], np.full(hit.sum(), k), slope[hit]
+        searching, k = searching[~hit], k + 1 + (k >> 2)
+    return found
+
+
+def fill(
+    field: np.ndarray,
+    wanted: np.ndarray,
+    reach: int,
+    nearness: int,
+    share: float,
+    out: np.ndarray,
+    doubt: np.ndarray,
+) -> None:
+    y, x = np.nonzero(np.isnan(field[0]))
+    chosen = wanted[y // BLOCK, x // BLOCK] > 0
+    y, x, lines = y[chosen], x[chosen], []
+    for dy, dx in ((0, 1), (1, 0), (1, 1), (-1, 1)):
+        ends = _shore(field[0], y, x, dy, dx, reach), _shore(field[0], y, x, -dy, -dx, reach)
+        swap = (ends[1][0] < ends[0][0]) | np.isnan(ends[0][0])
+        (low, near, slope), (high, far, _) = np.where(swap, ends[::-1], ends)
+        rise = np.minimum(np.maximum(slope * near, 0), (high - low) * near / (near + far))
+        lone = np.isnan(high)
+        weight = np.where(lone, np.float32(LONE_WEIGHT), np.float32(1))
+        for _ in range(nearness):
+            weight /= (near + np.where(lone, near, far)) * (1.4142135 if dx * dy else 1)
+        lines.append(
+            (low + np.nan_to_num(rise), np.where(np.isnan(low), 0, weight), np.fmax(low, high))
+        )
+
+    values, weights, tops = np.swapaxes(lines, 0, 1)
+    below = np.array([np.where(values <= value, weights, 0).sum(axis=0) for value in values])
+    out[:], doubt[:] = field, 0
+    out[0, y, x] = np.fmin.reduce(np.where(below >= share * weights.sum(axis=0), values, np.nan))
+    doubt[0, y, x] = np.nan_to_num(np.fmax.reduce(tops) - np.fmin.reduce(values))

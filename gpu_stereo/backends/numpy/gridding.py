@@ -1,0 +1,58 @@
+"""From offsets to heights on a map grid."""
+
+import math
+
+import numpy as np
+
+from gpu_stereo.backends.numpy.neighbours import around
+from gpu_stereo.backends.numpy.resample import spread
+from gpu_stereo.backends.pixel import gridding as terms
+
+
+def splat(
+    field: np.ndarray,
+    margin: np.ndarray,
+    cubics: np.ndarray,
+    middle: float,
+    half: float,
+    radius: float,
+    sums: np.ndarray,
+) -> None:
+    rows, columns, _ = sums.shape
+    for view, offsets in enumerate(field):
+        y, x = np.nonzero(~np.isnan(offsets))
+        t = ((offsets[y, x] - (middle if view else -middle)) / half)[:, None]
+        c = spread(cubics[view], y, x)
+        ground = ((c[..., 3] * t + c[..., 2]) * t + c[..., 1]) * t + c[..., 0]
+        column, row, height = np.nan_to_num(ground, nan=-9 * radius).T
+        values = [np.ones(len(y)), np.floor(height * terms.HEIGHT_STEPS + 0.5), margin[view, y, x]]
+        for down, across in np.ndindex(2 * (math.ceil(2 * radius),)):
+            j, i = np.ceil(row - radius) + down, np.ceil(column - radius) + across
+            tent = np.maximum(1 - np.abs([j - row, i - column]) / radius, 0).prod(axis=0)
+            weight = np.floor(tent * terms.WEIGHT_STEPS + 0.5).astype(np.int64)
+            inside = (j >= 0) & (j < rows) & (i >= 0) & (i < columns)
+            added = (weight * np.array(values, np.int64)).T[inside]
+            np.add.at(sums, (j[inside].astype(int), i[inside].astype(int)), added)
+
+
+def cells(
+    sums: np.ndarray,
+    least_weight: float,
+    metres_per_pixel: float,
+    heights: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    weight, height, margin = np.moveaxis(sums.astype(np.float32), -1, 0)
+    weight[weight < least_weight * terms.WEIGHT_STEPS] = np.nan
+    heights[0] = height / (weight * terms.HEIGHT_STEPS)
+    errors[0] = metres_per_pixel * terms.MARGIN_ERROR / (margin / weight + terms.MARGIN_FLOOR)
+
+
+def grade(heights: np.ndarray, errors: np.ndarray, doubt: np.ndarray, out: np.ndarray) -> None:
+    near = list(around(heights, 3, repeat_edge=True))
+    pairs = [(near[24 - k], near[24 + k]) for k in (3, 21, 16, 12)]
+    bends = [np.abs((before - heights) + (after - heights)) for before, after in pairs]
+    step = np.nan_to_num(np.fmax.reduce(bends)) * terms.STEP_SHARE
+    error = np.where(np.isnan(errors), terms.FILL_ERROR + terms.DOUBT_SHARE * doubt, errors)
+    out[0], out[2] = heights[0], ~np.isnan(errors + heights)[0]
+    out[1] = np.where(np.isnan(heights), np.nan, np.sqrt(error * error + step * step))[0]

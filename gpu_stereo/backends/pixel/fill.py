@@ -1,0 +1,97 @@
+"""Filling holes in heights or disparities, in a way that knows about occlusion.
+
+Each of four lines through a hole offers a value: the surface at its lower end, continued with its
+own slope, but never above the straight line between the two ends. So a hole in a hillside is
+bridged, and one beside a wall is ground.
+"""
+
+import numpy as np
+from numpy import float32
+
+from gpu_stereo.backends.pixel.shared import NAN, shared
+
+BLOCK = 16
+"""The side of the squares that `wanted` speaks of."""
+LONE_WEIGHT = 0.01
+"""Of a line that meets the surface at one end only."""
+
+
+@shared
+def _value(field: np.ndarray, y: int, x: int) -> float32:
+    inside = 0 <= y < field.shape[1] and 0 <= x < field.shape[2]
+    return field[0, np.uint32(y), np.uint32(x)] if inside else NAN
+
+
+@shared
+def _shore(
+    field: np.ndarray, y: int, x: int, dy: int, dx: int, reach: int
+) -> tuple[float32, float32, float32]:
+    """The first value in a direction, in growing strides; its distance, and its slope back."""
+    k = 1
+    while k <= reach and 0 <= y + k * dy < field.shape[1] and 0 <= x + k * dx < field.shape[2]:
+        value = _value(field, y + k * dy, x + k * dx)
+        if value == value:
+            slope = (value - _value(field, y + (k + 8) * dy, x + (k + 8) * dx)) / float32(8)
+            if slope != slope:
+                slope = (value - _value(field, y + (k + 4) * dy, x + (k + 4) * dx)) / float32(4)
+            return value, float32(k), slope if slope == slope else float32(0)
+        k += 1 + (k >> 2)
+    return NAN, NAN, NAN
+
+
+@shared
+def _offer(
+    field: np.ndarray, y: int, x: int, dy: int, dx: int, reach: int, nearness: int
+) -> tuple[float32, float32, float32]:
+    """A line's value and weight, and the height of its higher end."""
+    low, near, slope = _shore(field, y, x, dy, dx, reach)
+    high, far, other = _shore(field, y, x, -dy, -dx, reach)
+    if high < low or low != low:
+        low, near, slope, high, far = high, far, other, low, near
+    if low != low:
+        return float32(np.inf), float32(0), float32(-np.inf)
+    value, weight = low, float32(LONE_WEIGHT)
+    if high == high:
+        value += min(max(slope * near, float32(0)), (high - low) * near / (near + far))
+        weight = float32(1)
+    else:
+        high, far = low, near
+    length = (near + far) * (float32(1.4142135) if dx * dy else float32(1))
+    for _ in range(nearness):
+        weight /= length
+    return value, weight, high
+
+
+@shared
+def fill(
+    z: int,
+    y: int,
+    x: int,
+    field: np.ndarray,
+    wanted: np.ndarray,
+    reach: int,
+    nearness: int,
+    share: float32,
+    out: np.ndarray,
+    doubt: np.ndarray,
+) -> None:
+    """A hole takes the weighted quantile `share` of the offers; weights go as length^-`nearness`.
+
+    `doubt` is how far the offers and their ends are apart.
+    """
+    out[0, y, x], doubt[0, y, x] = field[0, y, x], float32(0)
+    if field[0, y, x] == field[0, y, x] or not wanted[y // BLOCK, x // BLOCK]:
+        return
+    a, wa, top_a = _offer(field, y, x, 0, 1, reach, nearness)
+    b, wb, top_b = _offer(field, y, x, 1, 0, reach, nearness)
+    c, wc, top_c = _offer(field, y, x, 1, 1, reach, nearness)
+    d, wd, top_d = _offer(field, y, x, -1, 1, reach, nearness)
+    total, zero, best = wa + wb + wc + wd, float32(0), float32(np.inf)
+    if total > zero:
+        for value in (a, b, c, d):
+            below = (wa if a <= value else zero) + (wb if b <= value else zero)
+            below = below + (wc if c <= value else zero) + (wd if d <= value else zero)
+            if below >= share * total:
+                best = min(best, value)
+        out[0, y, x] = best
+        doubt[0, y, x] = max(max(top_a, top_b), max(top_c, top_d)) - min(min(a, b), min(c, d))

@@ -1,0 +1,128 @@
+"""From offsets to heights on a map grid.
+
+Each matched pixel is spread over the cells within a pixel of its ground point, with a tent's
+weights, so that no cell falls between pixels. Sums are whole numbers: their order, which a GPU does
+not keep, cannot change them.
+"""
+
+import math
+
+import numpy as np
+from numpy import float32
+
+from gpu_stereo.backends.pixel.resample import blend, lattice_cell
+from gpu_stereo.backends.pixel.shared import NAN, add_at, scattering, shared
+
+WEIGHT_STEPS = 64
+HEIGHT_STEPS = 256
+"""Per metre."""
+MARGIN_ERROR, MARGIN_FLOOR = 30.0, 10.0
+"""A match is good to MARGIN_ERROR / (margin + MARGIN_FLOOR) pixels."""
+FILL_ERROR, DOUBT_SHARE, STEP_SHARE = 1.0, 0.1, 0.3
+
+
+@shared
+def _cubic(cubics: np.ndarray, view: int, j: int, i: int, axis: int, t: float32) -> float32:
+    value = cubics[view, j, i, axis, 3] * t + cubics[view, j, i, axis, 2]
+    return (value * t + cubics[view, j, i, axis, 1]) * t + cubics[view, j, i, axis, 0]
+
+
+@shared
+def _ground(cubics: np.ndarray, view: int, y: int, x: int, axis: int, t: float32) -> float32:
+    i, across = lattice_cell(x)
+    j, down = lattice_cell(y)
+    top = blend(
+        _cubic(cubics, view, j, i, axis, t), _cubic(cubics, view, j, i + 1, axis, t), across
+    )
+    a, b = _cubic(cubics, view, j + 1, i, axis, t), _cubic(cubics, view, j + 1, i + 1, axis, t)
+    return blend(top, blend(a, b, across), down)
+
+
+@scattering
+def splat(
+    view: int,
+    y: int,
+    x: int,
+    field: np.ndarray,
+    margin: np.ndarray,
+    cubics: np.ndarray,
+    middle: float32,
+    half: float32,
+    radius: float32,
+    sums: np.ndarray,
+) -> None:
+    """Adds weight, height and margin to `sums` (row, column, 3); `radius` is in cells."""
+    offset = field[view, y, x]
+    if offset != offset:
+        return
+    t = (offset - (middle if view else -middle)) / half
+    column, row = _ground(cubics, view, y, x, 0, t), _ground(cubics, view, y, x, 1, t)
+    rows, columns, _ = sums.shape
+    if not (
+        -radius < column < float32(columns) + radius and -radius < row < float32(rows) + radius
+    ):
+        return
+    height = np.int32(
+        math.floor(_ground(cubics, view, y, x, 2, t) * float32(HEIGHT_STEPS) + float32(0.5))
+    )
+    top, left = np.int32(math.ceil(row - radius)), np.int32(math.ceil(column - radius))
+    bottom, right = np.int32(math.ceil(row + radius)), np.int32(math.ceil(column + radius))
+    fade, one = float32(1) / radius, float32(1)
+    for j in range(max(top, 0), min(bottom, rows)):
+        down = (one - abs(float32(j) - row) * fade) * float32(WEIGHT_STEPS)
+        for i in range(max(left, 0), min(right, columns)):
+            weight = np.int64(
+                np.int32(down * (one - abs(float32(i) - column) * fade) + float32(0.5))
+            )
+            add_at(sums, (j, i, 0), weight)
+            add_at(sums, (j, i, 1), weight * height)
+            add_at(sums, (j, i, 2), weight * np.int64(margin[view, y, x]))
+
+
+@shared
+def cells(
+    z: int,
+    y: int,
+    x: int,
+    sums: np.ndarray,
+    least_weight: float32,
+    metres_per_pixel: float32,
+    heights: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    """Means where enough fell, and the matching error that goes with their margin."""
+    weight = float32(sums[y, x, 0])
+    heights[0, y, x] = errors[0, y, x] = NAN
+    if weight >= least_weight * float32(WEIGHT_STEPS):
+        heights[0, y, x] = float32(sums[y, x, 1]) / (weight * float32(HEIGHT_STEPS))
+        margin = float32(sums[y, x, 2]) / weight
+        errors[0, y, x] = (
+            metres_per_pixel * float32(MARGIN_ERROR) / (margin + float32(MARGIN_FLOOR))
+        )
+
+
+@shared
+def grade(
+    z: int,
+    y: int,
+    x: int,
+    heights: np.ndarray,
+    errors: np.ndarray,
+    doubt: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`out` is the height, its expected error, and 1 where it was measured, else 0."""
+    _, rows, columns = heights.shape
+    own, error = heights[0, y, x], errors[0, y, x]
+    out[0, y, x], out[2, y, x] = own, float32(error == error and own == own)
+    # What a slope cannot explain: near a wall, a cell may belong to either side.
+    step = float32(0)
+    for dy, dx in ((0, 3), (3, 0), (2, 2), (2, -2)):
+        before = heights[0, max(y - dy, 0), min(max(x - dx, 0), columns - 1)]
+        after = heights[0, min(y + dy, rows - 1), min(max(x + dx, 0), columns - 1)]
+        bend = abs((before - own) + (after - own))
+        step = bend if bend > step else step
+    if error != error:
+        error = float32(FILL_ERROR) + float32(DOUBT_SHARE) * doubt[0, y, x]
+    step *= float32(STEP_SHARE)
+    out[1, y, x] = math.sqrt(error * error + step * step) if own == own else NAN

@@ -1,0 +1,91 @@
+"""Where each pixel searches: around what the level above found near it."""
+
+import numpy as np
+from numpy import float32
+
+from gpu_stereo.backends.pixel.shared import shared
+from gpu_stereo.backends.search import CHUNK, NO_SITE, ZERO_CHUNK
+
+SLACK = 3
+"""Offsets searched beyond the least and the greatest expected."""
+
+
+@shared
+def _site(low: int, high: int, brightness: float32) -> int:
+    if brightness != brightness:
+        return NO_SITE
+    level = np.int32(min(max(brightness, float32(0)), float32(255))) >> 1
+    return (low + ZERO_CHUNK) | (high + ZERO_CHUNK) << 12 | level << 24
+
+
+@shared
+def _centred(twice_offset: int, chunks: int) -> int:
+    """The first of `chunks` chunks around an offset."""
+    return (twice_offset - (chunks - 1) * CHUNK) >> 4
+
+
+@shared
+def full_windows(
+    view: int, y: int, x: int, images: np.ndarray, low: int, high: int, chunks: int, out: np.ndarray
+) -> None:
+    """One window around all the disparities from `low` to `high`."""
+    first = _centred((2 * view - 1) * (low + high), chunks)
+    out[view, y, x] = _site(first, first + chunks // 2, images[view, y, x])
+
+
+@shared
+def _runs(own: int, low: int, high: int, chunks: int) -> tuple[int, int]:
+    """One window over `low`..`high` if it fits; else a run at each end, or at `own` and one end."""
+    run = chunks // 2
+    first = _centred(low + high, chunks)
+    if first * CHUNK <= low - SLACK and high + SLACK < (first + chunks) * CHUNK:
+        return first, first + run
+    a, b = (low - SLACK) >> 3, ((high + SLACK) >> 3) - run + 1
+    if own + SLACK >= (a + run) * CHUNK and own - SLACK < b * CHUNK:
+        if own - low < high - own:
+            a = _centred(2 * own, run)
+        else:
+            b = _centred(2 * own, run)
+    if b < a + run:
+        a = _centred(2 * own, chunks)
+        b = a + run
+    return a, b
+
+
+@shared
+def windows(
+    view: int,
+    y: int,
+    x: int,
+    images: np.ndarray,
+    raw: np.ndarray,
+    checked: np.ndarray,
+    proposals: np.ndarray,
+    spacing: int,
+    chunks: int,
+    out: np.ndarray,
+) -> None:
+    """The sites of the 2 x 2 pixels under (x, y) of the coarser fields `raw` and `checked`."""
+    _, height, width = raw.shape
+    low, high = float32(np.inf), float32(-np.inf)
+    for j in range(-2, 3):
+        row = min(max(y + j * spacing, 0), height - 1)
+        for i in range(-2, 3):
+            value = checked[view, row, min(max(x + i * spacing, 0), width - 1)]
+            low, high = value if value < low else low, value if value > high else high
+    own = checked[view, y, x]
+    if own != own:
+        # Unmatched beside matched pixels is most often hidden, and so on the ground.
+        own = raw[view, y, x] if low > high else low if view else high
+    own = own if own == own else float32(0)
+    low, high = min(low, own) * float32(2), max(high, own) * float32(2)
+    for j in range(-1, 2):
+        row = min(max((y >> 1) + j, 0), proposals.shape[1] - 1)
+        for i in range(-1, 2):
+            value = proposals[view, row, min(max((x >> 1) + i, 0), proposals.shape[2] - 1)]
+            low, high = value if value < low else low, value if value > high else high
+
+    a, b = _runs(np.int32(own * float32(2)), np.int32(low), np.int32(high), chunks)
+    for row in range(2 * y, min(2 * y + 2, out.shape[1])):
+        for column in range(2 * x, min(2 * x + 2, out.shape[2])):
+            out[view, row, column] = _site(a, b, images[view, row, column])

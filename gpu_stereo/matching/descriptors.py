@@ -1,0 +1,25 @@
+"""What each matching cost compares."""
+
+from typing import NamedTuple
+
+from gpu_stereo.backends.pixel import ncc
+from gpu_stereo.backends.protocol import Array, Backend
+from gpu_stereo.backends.search import PAD
+
+NCC_GAIN = 32
+"""The cost of no correlation."""
+
+
+class Descriptors(NamedTuple):
+    words: Array
+    gain: int
+    """0 for a Hamming distance; else the cost of a dot product of 0."""
+
+
+def describe(backend: Backend, images: Array, cost: str) -> Descriptors:
+    if cost == "census":
+        return Descriptors(backend.census(images), 0)
+    views, height, width = images.shape
+    words = backend.empty((views, ncc.WORDS, height, width + 2 * PAD), "u4")
+    backend.run(ncc.ncc, (views, height, width + 2 * PAD), images, words)
+    return Descriptors(words, NCC_GAIN)

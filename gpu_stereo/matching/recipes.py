@@ -1,0 +1,67 @@
+"""The presets: what each does to a pair, in numbers that were set by measurement."""
+
+from dataclasses import dataclass, replace
+
+from gpu_stereo.backends.protocol import Median
+from gpu_stereo.backends.search import Penalties
+from gpu_stereo.errors import check_choice
+
+COSTS = ("census", "ncc")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    penalties: Penalties
+    tolerance: float
+    """Of the left-right check, in pixels."""
+    islands: int
+    """Smaller patches are dropped."""
+    cost: str = "census"
+    cell_budget: int = 0
+    """A level's windows grow while its cost volume stays under this."""
+    rescue: bool = True
+    """Whether to search the whole range again where the coarser level fitted ill."""
+    least_margin: int = 0
+    medians: tuple[Median, ...] = ()
+    """Before the subpixel step."""
+    damping: float | None = 2.0
+    """Of the subpixel step on the images; None leaves it out."""
+    polish: tuple[Median, ...] = ()
+    """After the subpixel step."""
+    both_views: bool = False
+    """Whether the right view's offsets are finished too."""
+
+
+# Archive pairs differ in light, season and traffic, so they need more smoothness than pairs
+# taken at one moment, and a stricter check: what it drops is filled on the ground.
+_SATELLITE = Recipe(
+    Penalties(p1=36, p2=84, edge_slope=2, edge_reach=30, p1_vertical=40, cost_weight=4),
+    tolerance=0.6,
+    islands=150,
+    medians=(Median(3, 12.0, blend=1.0, share=0.65),),
+    polish=(Median(1, 25.0, blend=1.0),),
+)
+SURFACE_PRESETS = {
+    "fast": replace(_SATELLITE, rescue=False, medians=(), polish=()),
+    "default": _SATELLITE,
+}
+
+_RECTIFIED = Recipe(
+    Penalties(p1=10, p2=86, edge_slope=5, edge_reach=14, p1_vertical=30),
+    tolerance=1.1,
+    islands=10,
+    cell_budget=1 << 25,
+    polish=(Median(1, 15.0, blend=1.0),),
+)
+DISPARITY_PRESETS = {
+    "fast": replace(_RECTIFIED, cell_budget=0, rescue=False, damping=None, polish=()),
+    "default": _RECTIFIED,
+}
+
+
+def choose_recipe(presets: dict[str, Recipe], preset: str, cost: str | None) -> Recipe:
+    check_choice("--preset", preset, presets)
+    if cost is None:
+        return presets[preset]
+    check_choice("--cost", cost, COSTS)
+    return replace(presets[preset], cost=cost)

@@ -1,0 +1,154 @@
+"""Disparities of a rectified pair."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpu_stereo.backends.pixel.disparity import compose, negate
+from gpu_stereo.backends.pixel.fill import BLOCK, fill
+from gpu_stereo.backends.pixel.pyramid import stretch
+from gpu_stereo.backends.protocol import Array, Backend, Median
+from gpu_stereo.backends.search import MAX_OFFSET, MAX_VERTICAL
+from gpu_stereo.backends.select import select_backend
+from gpu_stereo.errors import InputError
+from gpu_stereo.matching.brightness import sample_step, stretch_of
+from gpu_stereo.matching.pyramid import build_pyramid, match_levels, match_pair
+from gpu_stereo.matching.recipes import DISPARITY_PRESETS, Recipe, choose_recipe
+
+SURVEY_PIXELS = 1 << 16
+"""The range is found on images reduced to about this size."""
+FILL_MEDIANS = (Median(6, 15.0), Median(2, 15.0))
+
+
+@dataclass(frozen=True)
+class Disparities:
+    """On the left image's pixels, in arrays of the kind that was given."""
+
+    disparity: Any
+    """x_left - x_right as float32; NaN for no data, and for holes that were not filled."""
+    measured: Any
+    """False where the disparity was filled in, or is NaN."""
+    disparity_range: tuple[int, int]
+
+
+def match(
+    left: Any,
+    right: Any,
+    disparity_range: tuple[float, float] | None = None,
+    *,
+    backend: str = "auto",
+    preset: str = "default",
+    cost: str | None = None,
+    vertical: int = 0,
+    fill: bool = True,
+) -> Disparities:
+    """Match two NumPy or CuPy images of (rows, columns) or (rows, columns, bands).
+
+    NaN or a mask marks no data. With no `disparity_range`, it is found from the images.
+    `vertical` also searches that many rows up and down.
+    """
+    recipe = choose_recipe(DISPARITY_PRESETS, preset, cost)
+    check_vertical(vertical)
+    resident = any(hasattr(image, "__cuda_array_interface__") for image in (left, right))
+    if resident and backend not in ("auto", "cuda"):
+        raise InputError(f"Arrays on a GPU cannot be matched by the {backend} backend. Use cuda.")
+    device = select_backend("cuda" if resident else backend)
+    images, width = _stacked(device, left, right, resident)
+    if disparity_range is None:
+        low, high = _found_range(device, images, recipe)
+    else:
+        low, high = _given_range(disparity_range, images.shape[2])
+    field = match_pair(device, images, low, high, recipe, vertical).field
+
+    measured = device.empty((1, *images.shape[1:]), "f4")
+    device.run(negate, measured.shape, field, measured)
+    filled = _filled(device, measured, images, preset != "fast") if fill else measured
+    layers = [device.empty((images.shape[1], width), kind) for kind in ("f4", "?")]
+    device.run(compose, (1, *layers[0].shape), measured, filled, images, *layers)
+    disparity, known = layers if resident else map(device.download, layers)
+    if not resident and not known.any():
+        raise InputError(
+            f"Nothing matches at disparities from {low} to {high}. Check that the images are "
+            "rectified, and that the range is of x_left - x_right."
+        )
+    return Disparities(disparity, known, (low, high))
+
+
+def check_vertical(vertical: object) -> None:
+    if not isinstance(vertical, int | np.integer) or not 0 <= vertical <= MAX_VERTICAL:
+        raise InputError(f"--vertical is {vertical}. Give whole pixels from 0 to {MAX_VERTICAL}.")
+
+
+def _stacked(device: Any, left: Any, right: Any, resident: bool) -> tuple[Array, int]:
+    """Both as grey on one scale, and the left one's width."""
+    pair = [device.runtime.adopt(image) if resident else _real(image) for image in (left, right)]
+    for name, image in zip(("left", "right"), pair, strict=True):
+        if image.ndim < 2 or image.ndim > 3 or not image.size or math.prod(image.shape[2:]) > 4:
+            raise InputError(
+                f"The {name} image has the shape {image.shape}. "
+                "Give (rows, columns), or (rows, columns, bands) with up to 4 bands."
+            )
+    (height, width), (other_height, other_width) = (image.shape[:2] for image in pair)
+    if height != other_height:
+        raise InputError(f"The images have {height} and {other_height} rows. Rectify them first.")
+    pair = [image.reshape(height, image.shape[1], -1) for image in pair]
+    images = device.empty((2, height, max(width, other_width)), "f4")
+    for view, there in enumerate(pair if resident else device.upload(*pair)):
+        step = sample_step(there.shape)
+        sample = pair[view][::step, ::step, :3]
+        sample = device.download(device.runtime.adopt(sample)) if resident else sample
+        if not (scale := stretch_of(sample.mean(axis=2))):
+            raise InputError(f"The {('left', 'right')[view]} image is blank. Give one with texture.")
+        device.run(stretch, (1, *images.shape[1:]), there, *scale, view, images)
+    return images, width
+
+
+def _real(image: Any) -> np.ndarray:
+    image = np.asanyarray(image)
+    if image.dtype.kind not in "buif":
+        raise InputError(f"An image holds {image.dtype}. Give an array of brightness values.")
+    return np.ma.filled(image.astype(np.float32, copy=False), np.nan)
+
+
+def _given_range(limits: Any, width: int) -> tuple[int, int]:
+    try:
+        low, high = map(float, limits)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    reach = min(width - 1, MAX_OFFSET)
+    if not (low <= high and low <= reach and high >= -reach):
+        raise InputError(
+            f"The disparity range is {limits}. Give the least and then the greatest, "
+            f"from {-reach} to {reach} for images of this width."
+        )
+    return math.floor(max(low, -reach)), math.ceil(min(high, reach))
+
+
+def _found_range(device: Backend, images: Array, recipe: Recipe) -> tuple[int, int]:
+    """From a coarse match over the whole width, with room for what is too small to show there."""
+    _, height, width = images.shape
+    reach = min(width - 1, MAX_OFFSET)
+    recipe = replace(recipe, cell_budget=0, rescue=False)
+    levels = build_pyramid(device, images, -reach, reach, recipe)
+    first = max(math.ceil(math.log(height * width / SURVEY_PIXELS, 4)), 0)
+    first = min(first, len(levels) - 1)
+    matched = match_levels(device, levels[first:], recipe)
+    assert matched
+    offsets = device.download(device.drop_islands(matched.field, 60))[0]
+    if np.isnan(offsets).all():
+        return -reach, reach
+    low, high = np.nanpercentile(-offsets, (0.3, 99.7)) * 2**first
+    spare = 0.2 * (high - low) + 3 * 2**first
+    return _given_range((low - spare, high + spare), width)
+
+
+def _filled(device: Backend, measured: Array, images: Array, guided: bool) -> Array:
+    _, height, width = measured.shape
+    [wanted] = device.upload(np.ones((height // BLOCK + 1, width // BLOCK + 1), np.uint8))
+    filled, doubt = (device.empty(measured.shape, "f4") for _ in range(2))
+    device.run(fill, measured.shape, measured, wanted, max(height, width), 2, 0.5, filled, doubt)
+    for median in FILL_MEDIANS if guided else ():
+        filled = device.median(filled, images, median)
+    return filled

@@ -1,0 +1,87 @@
+"""Every backend equals the NumPy one: whole numbers bit for bit, floats within parity.TOLERANCE."""
+
+import inputs
+import numpy as np
+import parity
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gpu_stereo.backends.protocol import Median
+from gpu_stereo.backends.search import MAX_COST, Penalties, Window
+
+SIZES = [(21, 37), (1, 70), (35, 1), (2, 3), (16, 64)]
+seeds = st.integers(0, 2**16)
+sizes = st.tuples(st.integers(1, 24), st.integers(1, 70))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+@pytest.mark.parametrize("check", parity.KERNEL_CHECKS, ids=lambda check: check.__name__)
+def test_kernels_at_odd_sizes(backend, rng, check, size):
+    check(backend, rng, size)
+
+
+@pytest.mark.parametrize("gain", [0, parity.NCC_GAIN], ids=["census", "ncc"])
+@pytest.mark.parametrize("window", parity.WINDOWS, ids=lambda w: f"{w.width}x{w.planes}")
+def test_every_window(backend, rng, window, gain):
+    parity.winners(backend, rng, (11, 37), window, gain)
+
+
+@pytest.mark.parametrize(("chunks", "height"), [(32, 520), (4, 8 * 257 + 1)])
+def test_more_bands_than_the_relay_has_tags(backend, rng, chunks, height):
+    parity.winners(backend, rng, (height, 4), Window(chunks))
+
+
+@st.composite
+def penalties(draw):
+    """Up to the limit of 7 bits."""
+    p2 = draw(st.sampled_from([127 - MAX_COST, 60, 9]))
+    p1, vertical = (draw(st.sampled_from([127 - p2, 12, 1])) for _ in range(2))
+    reach = draw(st.integers(1, 40))
+    return Penalties(p1, p2, p2 // reach, reach, vertical, draw(st.integers(1, 4)))
+
+
+@settings(max_examples=12)
+@given(seeds, sizes, st.sampled_from(parity.WINDOWS), st.sampled_from([0, 32, 60]), penalties())
+def test_any_search(backend, seed, size, window, gain, penalties):
+    parity.winners(backend, np.random.default_rng(seed), size, window, gain, penalties)
+
+
+@settings(max_examples=10)
+@given(seeds, sizes, st.integers(1, 6), st.sampled_from([0.0, 1.0]), st.integers(1, 2))
+def test_any_median(backend, seed, size, step, blend, views):
+    shape = Median(step, 15.0, blend, share=(0.5, 0.65, 0.3)[seed % 3])
+    parity.median(backend, np.random.default_rng(seed), size, shape, views)
+
+
+@settings(max_examples=10)
+@given(seeds, sizes, st.integers(1, 60))
+def test_any_islands(backend, seed, size, least):
+    parity.islands(backend, np.random.default_rng(seed), size, least)
+
+
+@pytest.mark.parametrize("spare", [0, 1])
+def test_a_winding_island_is_counted_exactly(backend, rng, spare):
+    field = np.zeros((1, 41, 100), np.float32)
+    field[0, 1::4, 1:] = field[0, 3::4, :-1] = np.nan
+    parity.islands(backend, rng, None, np.isfinite(field).sum() + spare, field)
+
+
+def test_subpixel_of_the_left_view_alone(backend, rng):
+    parity.subpixel(backend, rng, (19, 45), views=1)
+
+
+@pytest.mark.parametrize("top", [1, 3])
+def test_the_first_of_equal_residuals_wins(backend, rng, top):
+    parity.triangles(backend, rng, (40, 53), top)
+
+
+@pytest.mark.parametrize("name", inputs.all_stages())
+def test_pixel_stages(backend, name):
+    for seed, size in enumerate([(21, 37), (3, 5), (70, 131)]):
+        parity.stage(backend, name, seed, size)
