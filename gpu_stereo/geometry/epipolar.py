@@ -1,0 +1,174 @@
+"""Epipolar frames: a metric grid on the ground at one height, with the parallax along its rows.
+
+Frame coordinates (u, v) are in pixels from the frame's centre. Disparity, u in the left view minus
+u in the right, is zero at the frame's height and grows upwards.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_stereo.geometry.camera import Camera, Floats
+from gpu_stereo.geometry.geodesy import metres_per_degree, wrap_longitude
+from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.geometry.reproject import LONLAT, convert, wrapped
+
+SPACING = 64
+"""Pixels between the nodes of a lattice."""
+_RISE_M = 20.0
+_BEND_REACH_PX = 400.0
+
+
+@dataclass(frozen=True)
+class Crop:
+    """Part of an image: means of `reduce` x `reduce` pixels, from the corner of `box`."""
+
+    pixels: np.ndarray
+    box: Box
+    reduce: int = 1
+
+
+@dataclass(frozen=True)
+class GroundLattice:
+    """From (view, x, y, offset) in a tile's epipolar images to (column, row, height) on a grid.
+
+    `cubics` is (view, node row, node column, 3, 4), in powers of (offset - `middle[view]`) / `half`.
+    """
+
+    cubics: np.ndarray
+    middle: tuple[float, float]
+    half: float
+
+
+@dataclass(frozen=True)
+class EpipolarFrame:
+    cameras: tuple[Camera, Camera]
+    lon: float
+    lat: float
+    height: float
+    pixel: float
+    """Metres."""
+    angle: float = 0.0
+    """Of the u axis, anticlockwise from east, in radians."""
+    bend: tuple[float, float] = (0.0, 0.0)
+    """How the rows' slope changes with u and with v, where the parallax is not parallel."""
+    skew: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """The right image lies this far down from where its camera says: constant, per u, per v."""
+
+    @classmethod
+    def at(
+        cls, cameras: tuple[Camera, Camera], lon: float, lat: float, height: float, pixel: float
+    ) -> "EpipolarFrame":
+        frame = cls(cameras, lon, lat, height, pixel)
+        du, dv = frame._parallax(np.zeros(1), np.zeros(1))
+        frame = replace(frame, angle=math.atan2(-dv[0], du[0]))
+        reach = _BEND_REACH_PX * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])
+        du, dv = frame._parallax(*reach)
+        slope = np.nan_to_num(dv / du) / (2 * _BEND_REACH_PX)
+        return replace(frame, bend=(slope[0] - slope[1], slope[2] - slope[3]))
+
+    def _parallax(self, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+        """Left minus right position, per metre of height."""
+        h = self.height + _RISE_M
+        right = self.position(1, *self.ground(0, u, v, h), h)
+        return (u - right[0]) / _RISE_M, (v - right[1]) / _RISE_M
+
+    @property
+    def parallax(self) -> float:
+        """Pixels of disparity per metre of height."""
+        return float(self._parallax(np.zeros(1), np.zeros(1))[0][0])
+
+    def to_lonlat(self, u: ArrayLike, v: ArrayLike) -> tuple[Floats, Floats]:
+        u = np.asarray(u, float)
+        v = np.multiply(v, 1 + self.bend[1] * u) + self.bend[0] * u * u / 2
+        cos, sin = self.pixel * math.cos(self.angle), self.pixel * math.sin(self.angle)
+        east, north = metres_per_degree(self.lat)
+        return self.lon + (u * cos + v * sin) / east, self.lat + (u * sin - v * cos) / north
+
+    def from_lonlat(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Floats, Floats]:
+        east, north = metres_per_degree(self.lat)
+        x, y = wrap_longitude(np.subtract(lon, self.lon)) * east, np.subtract(lat, self.lat) * north
+        cos, sin = math.cos(self.angle) / self.pixel, math.sin(self.angle) / self.pixel
+        u, v = x * cos + y * sin, x * sin - y * cos
+        return u, (v - self.bend[0] * u * u / 2) / (1 + self.bend[1] * u)
+
+    def source(self, view: int, u: ArrayLike, v: ArrayLike) -> tuple[Floats, Floats]:
+        """The image pixel that a view's epipolar image shows at (u, v)."""
+        if view:
+            v = np.multiply(v, 1 + self.skew[2]) + self.skew[0] + np.multiply(u, self.skew[1])
+        return self.cameras[view].project(*self.to_lonlat(u, v), self.height)
+
+    def ground(self, view: int, u: ArrayLike, v: ArrayLike, h: ArrayLike) -> tuple[Floats, Floats]:
+        """The (lon, lat) of the point at height h that a view shows at (u, v)."""
+        camera = self.cameras[view]
+        return camera.locate(*camera.project(*self.to_lonlat(u, v), self.height), h)
+
+    def position(
+        self, view: int, lon: ArrayLike, lat: ArrayLike, h: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        """The (u, v) at which a view shows a ground point."""
+        camera = self.cameras[view]
+        return self.from_lonlat(*camera.locate(*camera.project(lon, lat, h), self.height))
+
+    def disparity(self, u: ArrayLike, v: ArrayLike, h: ArrayLike) -> Floats:
+        """Of the point at height h that the left view shows at (u, v)."""
+        return np.subtract(u, self.position(1, *self.ground(0, u, v, h), h)[0])
+
+    def disparity_range(self, box: Box, heights: tuple[float, float]) -> tuple[int, int]:
+        u, v = corners(box)
+        values = self.disparity(u, v, np.array(heights)[:, None])
+        return math.floor(np.nanmin(values)), math.ceil(np.nanmax(values))
+
+    def sweep(self, view: int, lon: Floats, lat: Floats, heights: tuple[float, float]) -> Floats:
+        """Every (u, v) at which a view may show the points, as the two ends of each one's path."""
+        return np.stack(self.position(view, lon, lat, np.array(heights)[:, None]), -1).reshape(
+            -1, 2
+        )
+
+    def image_lattice(self, view: int, box: Box, crop: Crop) -> np.ndarray:
+        """(node row, node column, 2): where in `crop` the pixels of `box` come from."""
+        x, y = self.source(view, *nodes(box))
+        place = np.stack([x - crop.box.x, y - crop.box.y], axis=-1)
+        return ((place + 0.5) / crop.reduce - 0.5).astype(np.float32)
+
+    def ground_lattice(self, box: Box, heights: tuple[float, float], grid: Grid) -> GroundLattice:
+        """Forward intersection at the nodes of `box`, for four heights that span `heights`."""
+        low, high = self.disparity_range(box, heights)
+        middle, half = (-(low + high) / 2, (low + high) / 2), (high - low) / 2
+        u, v = (values[..., None] for values in nodes(box))
+        h = np.interp([0.04, 0.31, 0.69, 0.96], (0, 1), heights)
+        cubics = []
+        for view in (0, 1):
+            lon, lat = self.ground(view, u, v, h)
+            t = (self.position(1 - view, lon, lat, h)[0] - u - middle[view]) / half
+            x, y = convert(LONLAT, grid.crs, lon, lat)
+            values = np.stack(np.broadcast_arrays(*grid.to_cell(wrapped(x, grid), y), h), axis=-1)
+            powers = np.where(np.isfinite(t), t, h)[..., None] ** np.arange(4)
+            cubics.append(np.linalg.solve(powers, values).swapaxes(-1, -2))
+        return GroundLattice(np.ascontiguousarray(cubics, np.float32), middle, half)
+
+
+def nodes(box: Box) -> tuple[Floats, Floats]:
+    """The (u, v) of a lattice that reaches past the last pixel of `box`."""
+    u = box.x + SPACING * np.arange((box.width - 1) // SPACING + 2.0)
+    v = box.y + SPACING * np.arange((box.height - 1) // SPACING + 2.0)
+    grid = np.meshgrid(u, v)
+    return grid[0], grid[1]
+
+
+def corners(box: Box) -> tuple[Floats, Floats]:
+    """The outer corners, clockwise from the top left."""
+    x = box.x - 0.5 + box.width * np.array([0.0, 1, 1, 0])
+    return x, box.y - 0.5 + box.height * np.array([0.0, 0, 1, 1])
+
+
+def bounding_box(x: Floats, y: Floats, margin: int = 0, step: int = 1) -> Box:
+    """The pixels around the points that are not NaN, with edges at multiples of `step`."""
+    known = np.isfinite(x) & np.isfinite(y)
+    if not known.any():
+        return Box(0, 0, 0, 0)
+    left, top = (math.floor((values[known].min() - margin) / step) for values in (x, y))
+    right, bottom = (math.floor((values[known].max() + margin) / step) + 1 for values in (x, y))
+    return Box(left * step, top * step, (right - left) * step, (bottom - top) * step)

@@ -1,0 +1,166 @@
+"""What sparse matches say about a pair: where its ground lies, and how its cameras disagree."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gpu_stereo.backends.cpu.pixels import run_serial
+from gpu_stereo.backends.pixel.resample import resample
+from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.geometry.epipolar import Crop, EpipolarFrame, bounding_box
+from gpu_stereo.geometry.epipolar import corners as box_corners
+from gpu_stereo.geometry.grid import Box
+from gpu_stereo.geometry.intersection import intersect
+from gpu_stereo.orientation.correlation import corners, correlate, patch
+
+COARSE_RADIUS = 6
+FINE_RADIUS = 9
+MIN_SCORE = 0.6
+MIN_LEAD = 0.04
+"""By how much a coarse peak must beat the next."""
+
+
+@dataclass(frozen=True)
+class Matches:
+    """Rows of (x, y) in each full image, (u, v) in the left epipolar one, and what they imply."""
+
+    left: Floats
+    right: Floats
+    place: Floats
+    vertical: Floats
+    """Right v minus left v, in frame pixels."""
+    ground: Floats
+    """(lon, lat, h)."""
+
+    def __len__(self) -> int:
+        return len(self.vertical)
+
+    def __getitem__(self, chosen: np.ndarray) -> Self:
+        return type(self)(*(values[chosen] for values in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
+def find_matches(
+    frame: EpipolarFrame,
+    crops: tuple[Crop, Crop],
+    reduced: tuple[Crop, Crop],
+    box: Box,
+    heights: tuple[float, float],
+    reach: float,
+    count: int,
+) -> Matches:
+    """About `count` points of the left epipolar image's `box`, sought `reach` pixels up and down.
+
+    Each is found along its whole epipolar band in the `reduced` crops, then refined in `crops`.
+    """
+    f = reduced[0].reduce // crops[0].reduce
+    coarse = replace(frame, pixel=frame.pixel * f, bend=(frame.bend[0] * f, frame.bend[1] * f))
+    u, v = box_corners(box)
+    near = bounding_box(u / f, v / f)
+    low, high = coarse.disparity_range(near, heights)
+    band = int(reach / f) + 2
+    far = Box(near.x - high - 2, near.y - band, near.width + high - low + 4, near.height + 2 * band)
+    left, right = _rectified(coarse, 0, near, reduced[0]), _rectified(coarse, 1, far, reduced[1])
+
+    cell = max(int(np.sqrt(np.isfinite(left).sum() / count)), 4)
+    found = []
+    for x, y in corners(left, cell, COARSE_RADIUS).tolist():
+        area = (x, y, x + high - low + 4, y + 2 * band)
+        column, row, score, second = correlate(left, x, y, COARSE_RADIUS, right, area)
+        if score >= max(MIN_SCORE, second + MIN_LEAD):
+            found.append((x + near.x, y + near.y, column + far.x, row + far.y))
+    points = _refined(frame, crops, f * np.array(found, float).reshape(-1, 4), f // 2 + 2)
+
+    pixels = [np.column_stack(frame.source(i, *points[:, 2 * i : 2 * i + 2].T)) for i in (0, 1)]
+    vertical = points[:, 3] - points[:, 1]
+    # Without the vertical part, the rays meet exactly.
+    level = np.column_stack(frame.source(1, points[:, 2], points[:, 1]))
+    rays = intersect(frame.cameras, [pixels[0], level], frame.height)
+    ground = np.column_stack([rays.lon, rays.lat, rays.h])
+    matches = Matches(pixels[0], pixels[1], points[:, :2], vertical, ground)
+    return matches[np.isfinite(rays.h) & _supported(points)]
+
+
+def _rectified(frame: EpipolarFrame, view: int, box: Box, crop: Crop) -> np.ndarray:
+    out = np.empty((1, box.height, box.width), np.float32)
+    spans = np.tile(np.array([0, box.width], np.int32), (box.height, 1))
+    lattice = frame.image_lattice(view, box, crop)
+    unscaled = np.float32(0), np.float32(1)
+    run_serial(resample, (1, box.height, box.width), crop.pixels, lattice, spans, *unscaled, 0, out)
+    return out[0]
+
+
+def _refined(frame: EpipolarFrame, crops: tuple[Crop, Crop], points: Floats, reach: int) -> Floats:
+    """Rows of (left u, v, right u, v), corrected by up to `reach` pixels; weak ones are dropped."""
+    affines = []
+    for view, crop in enumerate(crops):
+        u, v = points[:, 2 * view, None] + [0, 1, 0], points[:, 2 * view + 1, None] + [0, 0, 1]
+        at = (np.stack(frame.source(view, u, v), axis=-1) - crop.box[:2] + 0.5) / crop.reduce - 0.5
+        at[:, 1:] -= at[:, :1]
+        affines.append(at)
+    radius, wide = FINE_RADIUS, FINE_RADIUS + reach
+    kept = []
+    for point, here, there in zip(points, *affines, strict=True):
+        left, right = patch(crops[0].pixels, here, radius), patch(crops[1].pixels, there, wide)
+        x, y, score, _ = correlate(left, radius, radius, radius, right, (0, 0, 2 * wide, 2 * wide))
+        if score >= MIN_SCORE:
+            kept.append((point[0], point[1], point[2] + x - wide, point[3] + y - wide))
+    return np.array(kept, float).reshape(-1, 4)
+
+
+def _supported(points: Floats) -> np.ndarray:
+    """Which matches agree with two of their nearest neighbours; false ones scatter."""
+    apart = points[:, None, :2] - points[None, :, :2]
+    distance = np.hypot(apart[..., 0], apart[..., 1])
+    nearest = np.argsort(distance, axis=1)[:, 1:9]
+    shift = points[:, 2:] - points[:, :2]
+    differs = np.abs(shift[nearest] - shift[:, None])
+    allowed = 4 + 0.25 * np.take_along_axis(distance, nearest, axis=1)
+    return ((differs[..., 0] < allowed) & (differs[..., 1] < 1.5)).sum(axis=1) >= 2
+
+
+def modal(values: Floats, width: float = 0.75) -> np.ndarray:
+    """Which values lie around their densest place. Open ground agrees; roofs and cars scatter."""
+    if not len(values):
+        return np.zeros(0, bool)
+    ordered = np.sort(values)
+    crowd = np.searchsorted(ordered, ordered + width) - np.searchsorted(ordered, ordered - width)
+    return np.abs(values - ordered[crowd.argmax()]) < 2 * width
+
+
+def fit_skew(matches: Matches) -> tuple[tuple[float, float, float], float]:
+    """The plane through the vertical errors, and the size of the smooth error that it leaves.
+
+    Slopes are damped, so that a few points in one corner cannot tilt the whole tile.
+    """
+    design = np.column_stack([np.ones(len(matches)), matches.place / 1000])
+    plane = np.array([np.median(matches.vertical[modal(matches.vertical)]), 0, 0])
+    for scale in (1.0, 0.5, 0.3, 0.3):
+        weighted = design.T / (1 + ((matches.vertical - design @ plane) / scale) ** 2)
+        damping = np.diag([0, 0.1, 0.1])
+        plane = np.linalg.solve(weighted @ design + damping, weighted @ matches.vertical)
+    rest = matches.vertical - design @ plane
+    # Noise averages out among neighbours; jitter and curvature do not.
+    distance = np.linalg.norm(matches.place[:, None] - matches.place[None], axis=-1)
+    local = np.median(rest[np.argsort(distance, axis=1)[:, :7]], axis=1)
+    skew = (float(plane[0]), float(plane[1] / 1000), float(plane[2] / 1000))
+    return skew, float(np.percentile(np.abs(local), 90))
+
+
+def pointing_shift(frame: EpipolarFrame, matches: Matches) -> tuple[float, float]:
+    """The least shift of the right camera, in its pixels, that brings the rays of `matches` together.
+
+    It lies across the epipolar curves: the part along them is a height bias, which no pair shows.
+    """
+    left, right = frame.cameras
+    h = matches.ground[:, 2:] + [0, 1]
+    curve = np.stack(right.project(*left.locate(*matches.left.T[..., None], h), h), axis=-1)
+    along = curve[:, 1] - curve[:, 0]
+    across = along[:, ::-1] * [-1, 1] / np.linalg.norm(along, axis=1, keepdims=True)
+    miss = ((matches.right - curve[:, 0]) * across).sum(axis=1)
+    dx, dy = np.median(miss) * across.mean(axis=0)
+    return float(dx), float(dy)
