@@ -4,10 +4,13 @@ import logging
 import math
 import os
 import threading
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from rasterio.enums import MaskFlags
 from rasterio.vrt import WarpedVRT
@@ -18,8 +21,8 @@ from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, bilinear, cell_map, convert, wrapped
 from gpu_stereo.io.atomic import PathLike
-from gpu_stereo.io.geoid import recorded_datum
-from gpu_stereo.io.raster import open_raster, reading
+from gpu_stereo.io.geoid import record_datum, recorded_datum
+from gpu_stereo.io.raster import BlockWriter, create_raster, open_raster, reading
 
 log = logging.getLogger(__name__)
 
@@ -83,17 +86,23 @@ class DemReader:
         A cell's value does not depend on the box that it is read in.
         """
         box = box or grid.box
-        self._require_crs(grid.crs)
+        self.require_crs(grid.crs)
         own = self.grid
-        x, y = (grid.west - own.west) / own.dx, (own.north - grid.north) / own.dy
-        drift = abs(grid.dx / own.dx - 1) * grid.width + abs(grid.dy / own.dy - 1) * grid.height
-        if grid.crs == own.crs and drift + abs(x - round(x)) + abs(y - round(y)) < 1e-4:
-            return self.read(box._replace(x=box.x + round(x), y=box.y + round(y)))
+        if self.aligned(grid):
+            x, y = own.to_cell(*grid.to_map(box.x, box.y))
+            return self.read(box._replace(x=round(float(x)), y=round(float(y))))
         heights = np.empty((box.height, box.width), self.dtype)
-        for part in box.blocks(1024):
+        for part in box.blocks(256):
             column, row = cell_map(grid, part, own)
             heights[part.slices(box)] = self.at_cells(column, row, _reduction(grid, own))
         return heights
+
+    def aligned(self, grid: Grid) -> bool:
+        """Whether the cells of `grid` are this file's own, so that nothing is interpolated."""
+        own = self.grid
+        x, y = (grid.west - own.west) / own.dx, (own.north - grid.north) / own.dy
+        drift = abs(grid.dx / own.dx - 1) * grid.width + abs(grid.dy / own.dy - 1) * grid.height
+        return grid.crs == own.crs and drift + abs(x - round(x)) + abs(y - round(y)) < 1e-3
 
     def sample(self, x: ArrayLike, y: ArrayLike, crs: str = LONLAT) -> Floats:
         """Bilinear heights at points, by default longitudes and latitudes."""
@@ -101,22 +110,33 @@ class DemReader:
 
     def cells(self, x: ArrayLike, y: ArrayLike, crs: str = LONLAT) -> tuple[Floats, Floats]:
         """The (column, row) of points."""
-        self._require_crs(crs)
+        self.require_crs(crs)
         x, y = convert(crs, self.grid.crs, x, y)
         return self.grid.to_cell(wrapped(x, self.grid), y)
 
     def covers(self, x: ArrayLike, y: ArrayLike, crs: str = LONLAT) -> np.ndarray:
         """Which points lie within the raster's edges."""
-        return self._inside(*self.cells(x, y, crs))
+        return self.inside(*self.cells(x, y, crs))
 
     def at_cells(self, column: Floats, row: Floats, reduction: int = 1) -> Floats:
         """Bilinear heights among the means of `reduction` x `reduction` cells."""
         heights = np.full(np.shape(column), np.nan)
-        inside = self._inside(column, row)
+        inside = self.inside(column, row)
         if inside.any():
             x, y = ((np.asarray(v)[inside] + 0.5) / reduction - 0.5 for v in (column, row))
             heights[inside] = self._interpolated(x, y, reduction)
         return heights
+
+    def patches(self, column: np.ndarray, row: np.ndarray, reach: int) -> np.ndarray:
+        """(side, side, n): the cells within `reach` of n whole cells of the raster."""
+        patches = np.empty((2 * reach + 1, 2 * reach + 1, len(row)), self.dtype)
+        for box in self.grid.box.blocks(MAX_READ):
+            x, y = column - box.x, row - box.y
+            here = (x >= 0) & (x < box.width) & (y >= 0) & (y < box.height)
+            if here.any():
+                windows = sliding_window_view(self.read(box.grown(reach)), patches.shape[:2])
+                patches[..., here] = windows[y[here], x[here]].transpose(1, 2, 0)
+        return patches
 
     def _interpolated(self, x: Floats, y: Floats, reduction: int) -> Floats:
         left, top = math.floor(x.min()), math.floor(y.min())
@@ -136,11 +156,11 @@ class DemReader:
             values = total / np.where(2 * count >= reduction**2, count, np.nan)
         return bilinear(values, x - left, y - top)
 
-    def _inside(self, column: Floats, row: Floats) -> np.ndarray:
+    def inside(self, column: Floats, row: Floats) -> np.ndarray:
         right, bottom = self.grid.width - 0.5, self.grid.height - 0.5
         return (column >= -0.5) & (column < right) & (row >= -0.5) & (row < bottom)
 
-    def _require_crs(self, other: str) -> None:
+    def require_crs(self, other: str) -> None:
         if bool(other) != bool(self.grid.crs):
             which = "has no CRS" if other else "has a CRS, but the other raster has none"
             raise InputError(
@@ -153,9 +173,8 @@ class DemReader:
         dataset: Any = self._dataset
         with self._lock, reading(self.path):
             raw = dataset.read(1, window=Window(*box))
-            void = (
-                np.isin(raw, VOID_VALUES) if raw.dtype.itemsize > 1 else np.zeros(raw.shape, bool)
-            )
+            void = raw <= max(VOID_VALUES)
+            void[void] = np.isin(raw[void], VOID_VALUES)
             if MaskFlags.per_dataset in dataset.mask_flag_enums[0]:
                 void |= dataset.read_masks(1, window=Window(*box)) == 0
             nodata, scale, offset = dataset.nodata, self._file.scales[0], self._file.offsets[0]
@@ -190,6 +209,15 @@ class DemReader:
             return False
         log.warning("%s: its zeros lie far below the ground around them: read as voids.", self.path)
         return True
+
+
+def create_dem(
+    path: PathLike, grid: Grid, datum: str | None, dtype: str = "float32"
+) -> AbstractContextManager[BlockWriter]:
+    """A COG of heights in metres that records its vertical datum, if that is known."""
+    crs, tags = record_datum(grid.crs, datum)
+    options: dict[str, Any] = {"descriptions": ["height"], "units": ["metre"], "tags": tags}
+    return create_raster(path, replace(grid, crs=crs), dtype, nodata=np.nan, **options)
 
 
 @lru_cache(maxsize=32)

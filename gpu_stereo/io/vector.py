@@ -3,14 +3,17 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from rasterio import Affine
 
 from gpu_stereo.errors import InputError, RunError
+from gpu_stereo.geometry.grid import Grid
+from gpu_stereo.geometry.reproject import convert
 from gpu_stereo.io.atomic import PARTIAL_PREFIX, PathLike, atomic_path
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".shp": "ESRI Shapefile"}
@@ -25,6 +28,7 @@ class Layer:
     crs: str = ""
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)
     metadata: Mapping[str, str] = field(default_factory=dict)
+    kind: str = "Polygon"
 
     def column(self, *names: str) -> np.ndarray | None:
         """The values of the first of these fields that exists, in any letter case."""
@@ -34,11 +38,9 @@ class Layer:
     def to_crs(self, crs: str) -> "Layer":
         """The layer in another CRS; heights stay as they are."""
         import shapely
-        from pyproj import Transformer
 
-        transformer = Transformer.from_crs(self.crs, crs, always_xy=True)
         points = shapely.get_coordinates(self.geometries, include_z=True)
-        points[:, 0], points[:, 1] = transformer.transform(points[:, 0], points[:, 1])
+        points[:, 0], points[:, 1] = convert(self.crs, crs, points[:, 0], points[:, 1])
         moved = shapely.set_coordinates(self.geometries.copy(), points)
         return replace(self, geometries=moved, crs=crs)
 
@@ -49,6 +51,7 @@ def _gdal_errors() -> Iterator[tuple[type[Exception], ...]]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pyogrio")
+        warnings.filterwarnings("ignore", "'crs' was not provided")
         yield errors.DataSourceError, errors.DataLayerError
 
 
@@ -71,7 +74,7 @@ def read_layers(path: PathLike) -> list[Layer]:
                 kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
                 fields = {k: v[kept] for k, v in zip(meta["fields"], columns, strict=True)}
                 metadata = pyogrio.read_info(name, layer=title)["layer_metadata"] or {}
-                layers.append(Layer(title, shapes[kept], meta["crs"] or "", fields, metadata))
+                layers.append(Layer(title, shapes[kept], meta["crs"] or "", fields, metadata, kind))
         except (*errors, shapely.errors.ShapelyError, ValueError) as error:
             raise InputError(
                 f"{name}: cannot be read as a vector file ({str(error).split(';')[0]}). "
@@ -80,8 +83,11 @@ def read_layers(path: PathLike) -> list[Layer]:
     return layers
 
 
-def write_layer(path: PathLike, layer: Layer, geometry_type: str) -> None:
-    """Write atomically, in the format of the suffix. `geometry_type` is as in 'Point Z'."""
+def write_layers(path: PathLike, layers: Iterable[Layer]) -> None:
+    """Write atomically, in the format of the suffix. A layer may come in parts of one name.
+
+    Only a GeoPackage holds more than one layer, or metadata.
+    """
     import pyogrio
     import shapely
 
@@ -89,28 +95,55 @@ def write_layer(path: PathLike, layer: Layer, geometry_type: str) -> None:
     driver = DRIVERS.get(final.suffix.lower())
     if driver is None:
         raise InputError(f"{final}: unknown vector format. End the name in {', '.join(DRIVERS)}.")
-    if driver == "GeoJSON" and layer.crs:
-        layer = layer.to_crs("EPSG:4326")  # the only CRS that the format allows
     with (
         atomic_path(final) as partial,
         tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=final.parent) as folder,
         _gdal_errors() as errors,
     ):
-        staged = Path(folder, final.name)
-        try:
-            pyogrio.raw.write(
-                str(staged),
-                shapely.to_wkb(layer.geometries),
-                list(layer.fields.values()),
-                list(layer.fields),
-                layer=layer.name,
-                driver=driver,
-                geometry_type=geometry_type,
-                crs=layer.crs or None,
-                layer_metadata=dict(layer.metadata) if driver == "GPKG" else None,
-            )
-        except errors as error:
-            raise RunError(f"{final}: cannot be written ({error}). Check the disk.") from error
+        staged, begun = Path(folder, final.name), set()
+        for layer in layers:
+            if driver == "GeoJSON" and layer.crs:
+                layer = layer.to_crs("EPSG:4326")  # the only CRS that the format allows
+            try:
+                pyogrio.raw.write(
+                    str(staged),
+                    shapely.to_wkb(layer.geometries),
+                    list(layer.fields.values()),
+                    list(layer.fields),
+                    layer=layer.name,
+                    driver=driver,
+                    geometry_type=layer.kind,
+                    crs=layer.crs or None,
+                    append=layer.name in begun,
+                    layer_metadata=dict(layer.metadata) if driver == "GPKG" else None,
+                )
+            except errors as error:
+                raise RunError(f"{final}: cannot be written ({error}). Check the disk.") from error
+            begun.add(layer.name)
         staged.replace(partial)
         for sidecar in Path(folder).iterdir():  # a Shapefile's other parts
             sidecar.replace(final.with_name(sidecar.name))
+
+
+def outlines(mask: np.ndarray, grid: Grid) -> np.ndarray:
+    """The polygons of a mask's true cells."""
+    import shapely
+    from rasterio.features import shapes
+
+    found = shapes(mask.view(np.uint8), mask, transform=_affine(grid))
+    return np.array([shapely.geometry.shape(shape) for shape, _ in found], object)
+
+
+def burn(geometries: np.ndarray, grid: Grid) -> np.ndarray:
+    """The cells that points and lines touch, or whose centres polygons hold."""
+    import shapely
+    from rasterio.features import rasterize
+
+    near = geometries[shapely.intersects(shapely.envelope(geometries), shapely.box(*grid.bounds))]
+    if not near.size:
+        return np.zeros((grid.height, grid.width), bool)
+    return rasterize(near, (grid.height, grid.width), transform=_affine(grid), dtype="uint8") > 0
+
+
+def _affine(grid: Grid) -> Affine:
+    return Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north)

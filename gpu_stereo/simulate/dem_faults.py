@@ -25,7 +25,7 @@ class Damaged:
 def damage(dem: np.ndarray, cell: float, seed: int, each: int = 12) -> Damaged:
     """Plant up to `each` of every kind, apart from each other. `cell` is in metres.
 
-    Clouds and pits are 40 m to 2 km high and 40 m to 2 km wide, both log-uniform: shifted, rough
+    Clouds and pits are 40 m to 2 km wide, and 40 m to 2 km high (log-uniform): shifted, rough
     or level. Buildings are 40 to 250 m tall and up to 100 m wide.
     """
     rng = np.random.default_rng(seed)
@@ -35,7 +35,7 @@ def damage(dem: np.ndarray, cell: float, seed: int, each: int = 12) -> Damaged:
     for kind in (*FEATURES, *FAULTS) * each:
         for _ in range(200):
             metres = {"building": (30, 100), "lake": (300, 900), "false lake": (300, 1200)}
-            width = _log_uniform(rng, *metres.get(kind, (40, 2000))) / cell
+            width = rng.uniform(*metres.get(kind, (40, 2000))) / cell
             shape = np.pad(_shape(rng, width, square=kind == "building"), 4)
             if shape.shape[0] >= min(dem.shape):
                 continue
@@ -50,10 +50,6 @@ def damage(dem: np.ndarray, cell: float, seed: int, each: int = 12) -> Damaged:
             taken[at] |= room
             break
     return Damaged(truth, heights, masks)
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _shape(rng: np.random.Generator, width: float, square: bool) -> np.ndarray:
@@ -88,7 +84,7 @@ def _values(
         level = np.median(inside)
         wide = ndimage.binary_opening(shape, np.ones((3, 3))).sum() > 0.9 * shape.sum()
         return level if wide and np.mean(shore < level - 20) > 0.25 else None
-    sign, height = 1 if kind == "cloud" else -1, _log_uniform(rng, 40, 2000)
+    sign, height = 1 if kind == "cloud" else -1, 40 * 50 ** rng.random()
     rough = np.abs(ndimage.gaussian_filter(rng.normal(size=shape.shape), 1))[shape]
     level = sign * (np.max(sign * inside) + height)
     return [inside + sign * height, inside + sign * height * (1 + rough), level][rng.integers(3)]

@@ -1,0 +1,186 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import rasterio
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+from pyogrio import raw
+from scipy import ndimage
+
+from gpu_stereo.errors import InputError
+from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.geometry.reproject import convert
+from gpu_stereo.io import scratch
+from gpu_stereo.io.dem import DemReader, create_dem
+from gpu_stereo.io.raster import write_raster
+from gpu_stereo.pipeline.commands import fuse as module
+from gpu_stereo.simulate.dem_faults import damage
+from gpu_stereo.surface.fusion import Reason
+from gpu_stereo.surface.regions import Members, Regions, Workspace
+
+GRID = Grid("EPSG:32631", 500_000, 5_000_000, 30, 30, 300, 260)
+
+
+def terrain(grid=GRID):
+    x, y = grid.to_map(*np.meshgrid(np.arange(grid.width), np.arange(grid.height)))
+    x, y = convert(grid.crs, GRID.crs, x, y)
+    hills = 200 * np.sin(x / 900) * np.cos(y / 700) + 25 * np.sin(x / 170 + y / 230)
+    return (900 + hills).astype("f4")
+
+
+def noisy(heights, seed=0, offset=-20):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=heights.shape), 1.5)
+    return (heights + 3 * noise / noise.std() + offset).astype("f4")
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(*dems, **options):
+        paths = [tmp_path / f"{rank}.tif" for rank in range(len(dems))]
+        for path, dem in zip(paths, dems, strict=True):
+            write_raster(path, *(dem if isinstance(dem, tuple) else (dem, GRID)))
+        result = module.fuse(paths, tmp_path / "fused.tif", **options)
+        with rasterio.open(result.output) as fused, rasterio.open(result.sources) as sources:
+            return result, fused.read(1), *sources.read()
+
+    return run
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_faults_go_and_all_else_stays_bit_for_bit(run, seed):
+    scene = damage(terrain(), 30, seed, each=3)
+    result, fused, source, reason = run(scene.heights, noisy(terrain()))
+    assert all(mask.any() for kind, mask in scene.masks.items() if kind != "lake")
+    assert np.abs(fused - scene.truth).max() < 20
+    assert np.mean((fused == scene.heights)[~scene.faulty]) > 0.999
+    assert (reason[scene.masks["building"]] == Reason.BUILDING).all()
+    assert (reason[scene.masks["void"]] == Reason.VOID).all()
+    assert (reason[scene.masks["false lake"]] == Reason.FALSE_WATER).mean() > 0.98
+    assert ((source == 2) == np.isin(reason, (1, 2, 3))).all()
+    assert result.inputs[1].offset == pytest.approx(-20, abs=0.5)
+
+
+def test_blocks_and_disk_do_not_change_the_result(run, monkeypatch):
+    base = damage(terrain(), 30, 2, each=3).heights
+    base[20:240, 100:250] = terrain()[20:240, 100:250] + 45  # whole blocks lie inside this one
+    _, whole, _, reasons = run(base, noisy(terrain()))
+    monkeypatch.setattr(module, "BLOCK", 64)
+    monkeypatch.setattr(scratch, "MAX_IN_MEMORY", 0)
+    _, pieces, _, piece_reasons = run(base, noisy(terrain()))
+    np.testing.assert_array_equal(piece_reasons, reasons)
+    np.testing.assert_allclose(pieces, whole, atol=1e-3)
+    assert (reasons[20:240, 100:250] > 0).all()
+
+
+def test_the_alternatives_blunders_leave_the_base_alone(run):
+    other = damage(noisy(terrain()), 30, 3, each=4).heights
+    _, fused, _, _ = run(terrain(), other)
+    np.testing.assert_array_equal(fused, terrain())
+
+
+def test_fills_meet_the_base_without_a_step(run):
+    base = terrain()
+    other = base + 10 * np.sin(np.arange(300) / 25, dtype="f4")
+    base[100:160, 20:60] = np.nan
+    error = run(base, other)[1] - terrain()
+    assert max(np.abs(np.diff(error, axis=axis)).max() for axis in (0, 1)) < 1
+
+
+def test_small_pits_go_and_spikes_go_on_request(run):
+    base = terrain()
+    base[50, 50] -= 60
+    base[90, 90] += 90
+    assert run(base, noisy(terrain()))[3][[50, 90], [50, 90]].tolist() == [3, 4]
+    assert run(base, noisy(terrain()), building_area=0)[0].blunders == 2
+
+
+def test_a_real_lake_stays_though_the_alternative_is_noise_there(run):
+    base, other = np.maximum(terrain(), 760), noisy(terrain())
+    assert (base == 760).sum() > 1000
+    np.testing.assert_array_equal(run(base, other)[1], base)
+
+
+@pytest.mark.parametrize("kind", ["tif", "gpkg"])
+def test_a_mask_names_water_that_is_not_level(run, tmp_path, kind):
+    base, box = terrain(), Box(60, 80, 20, 20)
+    base[box.slices()] += 9
+    mask, cells = tmp_path / f"water.{kind}", np.zeros(base.shape, "u1")
+    cells[box.slices()] = 1
+    if kind == "tif":
+        write_raster(mask, cells, GRID)
+    else:
+        polygon = np.array([shapely.box(*GRID.window(box).bounds)])
+        raw.write(mask, shapely.to_wkb(polygon), [], [], geometry_type="Polygon", crs=GRID.crs)
+    assert run(base, noisy(terrain()))[0].false_water == 0
+    assert (run(base, noisy(terrain()), water=mask)[3] == 2 * cells).all()
+
+
+def test_three_grids_and_two_kinds_of_void(run):
+    degrees = Grid("EPSG:4326", 2.99, 45.16, 1 / 2400, 1 / 3600, 330, 320)
+    coarse = Grid(GRID.crs, 499_900, 5_000_100, 90, 90, 105, 92)
+    best, second = terrain(), noisy(terrain(degrees))
+    best[80:180, 80:200] = -9999
+    second[130:170, 140:180] += 300
+    result, fused, source, _ = run(best, (second, degrees), (terrain(coarse) + 30, coarse))
+    assert np.abs(fused - terrain()).max() < 20
+    assert np.unique(source).tolist() == [1, 2, 3]
+    assert result.inputs[2].offset == pytest.approx(50, abs=1)
+
+
+def test_a_shift_in_plan_is_measured(run):
+    moved = replace(GRID, west=GRID.west + 21, north=GRID.north - 40)
+    other = run(terrain(), (noisy(terrain()), moved))[0].inputs[1]
+    assert (other.east, other.north) == pytest.approx((21, -40), abs=2)
+
+
+def test_datums_are_converted_and_recorded(tmp_path):
+    geoid = tmp_path / "local.tif"
+    write_raster(geoid, np.full((4, 4), 47, "f4"), Grid("EPSG:4326", 1, 47, 1, 1, 4, 4))
+    paths = [tmp_path / "a.tif", tmp_path / "b.tif"]
+    with create_dem(paths[0], GRID, "ellipsoid") as writer:
+        writer.write(GRID.box, terrain())
+    write_raster(paths[1], terrain() - 47, GRID)
+    given = {"input_heights": ["ellipsoid", geoid], "heights": geoid}
+    result = module.fuse(paths, tmp_path / "fused.tif", **given)
+    assert result.inputs[1].offset == pytest.approx(0, abs=0.01)
+    with DemReader(result.output) as dem:
+        assert dem.datum == "local.tif"
+        np.testing.assert_allclose(dem.read(), terrain() - 47, atol=1e-3)
+
+
+def test_tiles_side_by_side_need_union(run):
+    beside = GRID.window(Box(300, 0, 300, 260))
+    with pytest.raises(InputError, match="--union"):
+        run(terrain(), (terrain(beside), beside))
+    fused = run(terrain(), (terrain(beside), beside), union=True)[1]
+    np.testing.assert_array_equal(fused, np.hstack([terrain(), terrain(beside)]))
+
+
+def test_the_command(cli, run, tmp_path):
+    run(terrain(), noisy(terrain()))
+    dems = [tmp_path / "0.tif", tmp_path / "1.tif"]
+    assert json.loads(cli("fuse", *dems, "-o", tmp_path / "o.tif", "--json").out)["blunders"] == 0
+    assert "offset" in cli("fuse", *dems, "-o", tmp_path / "o.tif").out
+    assert "also an input" in cli("fuse", *dems, "-o", dems[1]).err
+    assert cli("fuse", dems[0], "-o", tmp_path / "o.tif").code == 2
+
+
+@given(st.integers(0, 1000), st.integers(3, 17))
+def test_regions_across_blocks_are_scipys(seed, block):
+    cells, box = np.random.default_rng(seed).random((20, 23)) < 0.55, Box(0, 0, 23, 20)
+    space = Workspace(box, lambda dtype: scratch.ScratchRaster(None, box, dtype), block)
+    regions = Regions(space, lambda part: Members(cells[part.slices()]))
+    expected, count = ndimage.label(cells)
+    assert regions.size == count + 1
+    np.testing.assert_array_equal(
+        regions.area[regions.read(box)][cells], np.bincount(expected.ravel())[expected][cells]
+    )
+
+
+def test_aster_with_srtm(data, tmp_path):
+    result = module.fuse(sorted((data / "dem_aster_srtm").glob("*.tif")), tmp_path / "fused.tif")
+    assert result.inputs[1].offset == pytest.approx(49, abs=1.5)
+    assert result.unchanged > 999_000
