@@ -1,0 +1,34 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..console import progress_bar
+from ..options import Cameras
+
+
+def command(
+    left: Annotated[str, typer.Argument(metavar="LEFT", help="The image shown in red.")],
+    right: Annotated[str, typer.Argument(metavar="RIGHT", help="The image shown in cyan.")],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A .png or .tif.")],
+    cameras: Cameras = None,
+    resolution: Annotated[
+        float | None, typer.Option(metavar="M", help="The pixel size; by default the images'.")
+    ] = None,
+) -> None:
+    """Show a raw pair in depth, for glasses with red on the left.
+
+    \b
+    Example:
+      gpu-stereo anaglyph left.tif right.tif -o depth.png
+    """
+    from gpu_stereo.pipeline.commands.anaglyph import make_anaglyph
+
+    with progress_bar() as progress:
+        result = make_anaglyph(
+            left, right, output, cameras=cameras or (), resolution=resolution, progress=progress
+        )
+    print(
+        f"{result.path}: {result.width} x {result.height} px, with {result.screen_height:.0f} m in "
+        f"the screen's plane; {abs(result.pointing):.1f} px of vertical parallax removed"
+    )

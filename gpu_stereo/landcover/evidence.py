@@ -1,0 +1,131 @@
+"""What a tile's images and heights say about each patch of ground: is it really there?"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from gpu_stereo.geometry.grid import Box
+
+PATCH = 8
+"""The side of a patch, in cells."""
+STRIDE = 2
+"""Images are sampled at every second cell."""
+_SIDE = PATCH // STRIDE
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One float32 array, so that it is easily stored and sent: (layer, patch row, patch column).
+
+    NaN where under two images reach.
+    """
+
+    layers: np.ndarray
+
+    @classmethod
+    def empty(cls, whole: Box, views: int) -> "Evidence":
+        return cls(np.full((3 + 2 * views, *patches(whole)[:1:-1]), np.nan, np.float32))
+
+    def put(self, box: Box, part: "Evidence", within: Box | None = None) -> None:
+        """Copy the cells `box` from evidence of the cells `within`; both start on a patch."""
+        self.layers[:, *patches(box).slices()] = part.layers[
+            :, *patches(box).slices(patches(within or box))
+        ]
+
+    @property
+    def agreement(self) -> np.ndarray:
+        """The correlation of the images' fine detail at the matched heights, for the best pair."""
+        return self.layers[0]
+
+    @property
+    def matched(self) -> np.ndarray:
+        """The share of cells that have a height."""
+        return self.layers[1]
+
+    @property
+    def score(self) -> np.ndarray:
+        """How well the heights are proven, up to 1."""
+        return self.agreement * np.sqrt(self.matched)
+
+    @property
+    def height(self) -> np.ndarray:
+        """The median height; NaN if there is none."""
+        return self.layers[2]
+
+    @property
+    def brightness(self) -> np.ndarray:
+        """For each view."""
+        return self.layers[3::2]
+
+    @property
+    def detail(self) -> np.ndarray:
+        """For each view, the RMS of its fine detail."""
+        return self.layers[4::2]
+
+
+def patches(box: Box) -> Box:
+    return Box(box.x // PATCH, box.y // PATCH, -(-box.width // PATCH), -(-box.height // PATCH))
+
+
+def sampled_heights(heights: np.ndarray, fallback: float) -> tuple[np.ndarray, np.ndarray]:
+    """The heights at which to sample the images, with gaps bridged, and the matched ones alone."""
+    own = heights[::STRIDE, ::STRIDE].astype(np.float32)
+    own = np.pad(own, [(0, -size % _SIDE) for size in own.shape], "edge")
+    bridge = bridged(_medians(own)[0], fallback).repeat(_SIDE, 0).repeat(_SIDE, 1)
+    return np.where(np.isnan(own), bridge, own), own
+
+
+def weigh(samples: list[np.ndarray], matched: np.ndarray) -> Evidence:
+    """From each view's brightness at the `sampled_heights`."""
+    details = [_detail(values) for values in samples]
+    energies = [_means(detail * detail) for detail in details]
+    agreement = np.full(energies[0].shape, np.nan, np.float32)
+    for a, b in combinations(range(len(samples)), 2):
+        scale = np.sqrt(energies[a] * energies[b]) + 1e-20
+        agreement = np.fmax(agreement, _around(_means(details[a] * details[b]) / scale))
+    layers = [agreement, *_medians(matched)[::-1]]
+    for values, energy in zip(samples, energies, strict=True):
+        layers += [_means(values), np.sqrt(energy)]
+    return Evidence(np.stack(layers, dtype=np.float32))
+
+
+def _detail(values: np.ndarray) -> np.ndarray:
+    """What a plane through the neighbours leaves; a cloud's soft edge has none."""
+    around = np.pad(values, 1, "reflect")
+    return (
+        values - (around[1:-1, 2:] + around[1:-1, :-2] + around[2:, 1:-1] + around[:-2, 1:-1]) / 4
+    )
+
+
+def _means(values: np.ndarray) -> np.ndarray:
+    rows = values.reshape(-1, _SIDE, values.shape[1]).sum(axis=1)
+    return rows.reshape(len(rows), -1, _SIDE) @ np.full(_SIDE, 1 / _SIDE**2, np.float32)
+
+
+def _medians(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each patch, with the share of its heights that are not NaN."""
+    rows, columns = (size // _SIDE for size in heights.shape)
+    groups = heights.reshape(rows, _SIDE, columns, _SIDE).swapaxes(1, 2).reshape(rows, columns, -1)
+    share = _means(np.isfinite(heights).astype(np.float32))
+    middle = (share * (_SIDE**2 / 2)).astype(int)[..., None]
+    return np.take_along_axis(np.sort(groups), middle, -1)[..., 0], share
+
+
+def _around(values: np.ndarray) -> np.ndarray:
+    """The mean over 3 x 3 patches; NaN where the middle one is."""
+    padded = np.pad(values, 1, "edge")
+    nine = np.lib.stride_tricks.sliding_window_view(padded, values.shape).reshape(9, *values.shape)
+    return np.nansum(nine, axis=0) / np.where(np.isnan(values), np.nan, np.isfinite(nine).sum(0))
+
+
+def bridged(values: np.ndarray, fallback: float) -> np.ndarray:
+    """Gaps filled from the means of ever larger squares."""
+    gaps = np.isnan(values)
+    if gaps.all() or not gaps.any():
+        return np.nan_to_num(values, nan=fallback)
+    even = np.pad(values, [(0, size % 2) for size in values.shape], "edge")
+    four = np.stack([even[j::2, i::2] for j, i in np.ndindex(2, 2)])
+    count = np.isfinite(four).sum(axis=0, dtype=np.float32)
+    coarse = bridged(np.nansum(four, axis=0) / np.where(count, count, np.nan), fallback)
+    return np.where(gaps, coarse.repeat(2, 0).repeat(2, 1)[: len(gaps), : gaps.shape[1]], values)

@@ -1,0 +1,107 @@
+"""Water and cloud of varied look, for small scenes on which masks are tried."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from gpu_stereo.geometry.grid import Box
+from gpu_stereo.simulate.render import Renderer
+from gpu_stereo.simulate.scene import Block, Lake, Scene
+
+_PLAIN_WATER = 190
+
+
+@dataclass(frozen=True)
+class WaterLook:
+    """In shares of the land's brightness. `sheen` changes slowly; waves are `wavelength` px."""
+
+    brightness: float = 0.33
+    waves: float = 0.0
+    wavelength: float = 6.0
+    sheen: float = 0.0
+
+    def painted(self, image: np.ndarray, wet: np.ndarray, seed: int) -> np.ndarray:
+        """Each seed has other waves, as each moment does."""
+        swell = _field(image.shape, self.wavelength / 6, seed)
+        swell -= ndimage.gaussian_filter(swell, self.wavelength / 3)
+        shade = self.waves * swell / swell.std() + self.sheen * _field(image.shape, 40, seed + 1)
+        return np.where(wet, np.median(image[~wet]) * (self.brightness + shade), image)
+
+
+@dataclass(frozen=True)
+class CloudLook:
+    """Over a `share` of the image, in times the land's brightness, fading over about `edge` px."""
+
+    share: float = 0.2
+    brightness: float = 2.6
+    edge: float = 20.0
+    billows: float = 0.04
+    opacity: float = 1.0
+
+    def painted(self, image: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """The image, and where the cloud is more than half as thick as it gets."""
+        depth = _field(image.shape, 50, seed) + 0.1 * _field(image.shape, 10, seed + 1)
+        depth -= np.quantile(depth, 1 - self.share)
+        thick = np.clip(0.5 + depth / (self.edge * np.hypot(*np.gradient(depth)).mean()), 0, 1)
+        glow = self.brightness * (1 + self.billows * _field(image.shape, 7, seed + 2))
+        return image + self.opacity * thick * (np.median(image) * glow - image), depth > 0
+
+
+WATER_LOOKS = {
+    "calm": WaterLook(),
+    "black": WaterLook(0.05),
+    "rippled": WaterLook(0.4, 0.02, 4),
+    "windy": WaterLook(0.5, 0.03, 8, 0.02),
+    "turbid": WaterLook(0.7, 0.005, 4, 0.03),
+    "pale": WaterLook(1.0, 0.005),
+}
+CLOUD_LOOKS = {
+    "cumulus": CloudLook(),
+    "crisp": CloudLook(0.1, 3.0, 8),
+    "billowing": CloudLook(0.3, 2.4, 30, 0.1),
+    "grey": CloudLook(0.25, 1.8, 40),
+    "veiled": CloudLook(0.25, 2.8, 40, opacity=0.85),
+    "overcast": CloudLook(0.8),
+}
+
+
+def _field(shape: tuple[int, ...], scale: float, seed: int) -> np.ndarray:
+    noise = np.fft.rfft2(np.random.default_rng(seed).standard_normal(shape))
+    smooth = np.fft.irfft2(ndimage.fourier_gaussian(noise, scale, shape[1]), shape)
+    return (smooth - smooth.mean()) / smooth.std()
+
+
+def bay(size: int, seed: int = 0) -> Scene:
+    """Water over half of the scene and off its edge, with piers, and trees along the bank."""
+    extent, random = size * Scene.pixel_size, np.random.default_rng(seed)
+    water = Lake(0.7 * extent, 0, 0.75 * extent)
+    blocks = []
+    for k, angle in enumerate(np.pi + np.arange(-1, 1, 9 / water.radius)):
+        shore = water.radius * (1 + 0.08 * np.sin(3 * angle + water.radius))
+        pier = k % 7 == 3
+        reach = shore + (-18 if pier else random.uniform(0, 3))
+        shape = (44, 5, 2.5) if pier else (*random.uniform(6, 10, 2), random.uniform(8, 18))
+        if pier or k % 7 in (0, 1, 5, 6):
+            east, north = water.east + reach * np.cos(angle), reach * np.sin(angle)
+            blocks.append(Block(east, north, *shape, np.degrees(angle)))
+    return Scene(size, seed, relief=12, lakes=(water,), blocks=tuple(blocks))
+
+
+class Painter(Renderer):
+    """Renders whole images with other water and cloud, and keeps where they are in each view."""
+
+    def __init__(self, scene: Scene, water: WaterLook, cloud: CloudLook | None = None) -> None:
+        super().__init__(scene)
+        self._water, self._cloud = water, cloud
+        self.wet: dict[int, np.ndarray] = {}
+        self.cloudy: dict[int, np.ndarray] = {}
+
+    def _radiance(self, view: int, box: Box) -> np.ndarray:
+        image, seed = super()._radiance(view, box), 100 * self.scene.seed + 10 * view
+        wet = np.isclose(image, _PLAIN_WATER, atol=1e-3) | (image == _PLAIN_WATER / 2)
+        image, cloudy = self._water.painted(image, wet, seed), np.zeros(image.shape, bool)
+        if self._cloud:
+            image, cloudy = self._cloud.painted(image, seed + 5)
+        self.wet[view], self.cloudy[view] = (wet & ~cloudy)[1:-1, 1:-1], cloudy[1:-1, 1:-1]
+        return image
