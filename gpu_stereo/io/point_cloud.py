@@ -32,7 +32,6 @@ def create_points(path: PathLike, grid: Grid) -> Iterator[WritePoints]:
     step = 10.0 ** np.ceil(np.log10(max(min(grid.dx, grid.dy) / 2000, extent / 2**31)))
     header.scales = np.array([step, step, 0.001])
     header.offsets = np.rint(np.array([west + east, south + north, 0]) / 2 / step) * step
-    )
     if grid.crs:
         header.add_crs(CRS(grid.crs))
     codes = np.full(256, UNCLASSIFIED, np.uint8)
