@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -84,11 +85,14 @@ def parse_camera_json(source: str, text: str) -> FrameCamera | PushbroomCamera:
             f"{source}: is a camera of version {version:g}, and this gpu-stereo reads up to "
             f"{VERSION}. Upgrade gpu-stereo."
         )
-    if fields.values.get("model") == "frame":
-        return _frame(fields)
-    if fields.values.get("model") == "pushbroom":
-        return _pushbroom(fields)
-    raise fields.error("model", '"frame" or "pushbroom"')
+    if (model := fields.values.get("model")) not in ("frame", "pushbroom"):
+        raise fields.error("model", '"frame" or "pushbroom"')
+    known = (FrameCamera if model == "frame" else PushbroomCamera).__dataclass_fields__
+    # A mistyped optional key would silently leave its default in force.
+    for key in fields.values.keys() - known:
+        for meant in get_close_matches(key.lower(), known, 1, 0.8):
+            raise InputError(f"{source}: has an unknown key {key[:40]!r}. Write {meant!r}.")
+    return _frame(fields) if model == "frame" else _pushbroom(fields)
 
 
 def _frame(fields: Fields) -> FrameCamera:

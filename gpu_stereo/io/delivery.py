@@ -47,6 +47,21 @@ def find_image(path: PathLike) -> str:
     raise InputError(f"{name}: is a folder with no DIMAP, TIL, NITF or TIFF image. Name the image.")
 
 
+def tile_files(product: str) -> list[Path]:
+    """The tiles that a DIM or TIL file lists. GDAL would read a missing one as black."""
+    if not os.path.isfile(product) or not re.fullmatch(
+        "|".join(_PRODUCTS[:2]), Path(product).name, re.IGNORECASE
+    ):
+        return []
+    names = re.findall(r'(?:<DATA_FILE_PATH\s+href|filename)\s*=\s*"([^"]+)"', read_text(product))
+    tiles = [Path(product).parent / name for name in names]
+    if missing := [tile.name for tile in tiles if not tile.is_file()]:
+        raise InputError(
+            f"{product}: its tile {missing[0]} is missing. Copy the whole delivery again."
+        )
+    return tiles
+
+
 def _sidecar(image: str) -> Path | None:
     path = Path(image)
     try:

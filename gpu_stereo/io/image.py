@@ -16,7 +16,7 @@ from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Camera
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import PathLike
-from gpu_stereo.io.delivery import acquisition_time, find_camera, find_image
+from gpu_stereo.io.delivery import acquisition_time, find_camera, find_image, tile_files
 from gpu_stereo.io.raster import open_raster, reading
 
 log = logging.getLogger(__name__)
@@ -47,17 +47,24 @@ class View:
 def open_view(path: PathLike, camera_file: PathLike | None = None, band: int | None = None) -> View:
     """An image or a delivery's folder. A given camera wins over a sidecar, and that over tags."""
     name = find_image(path)
+    for tile in tile_files(name):
+        with open_raster(tile) as dataset:
+            _check_end(tile, dataset, 1)
     with open_raster(name) as dataset:
         bands = grey_bands(name, dataset, band)
         camera, source = find_camera(name, dataset, camera_file)
         acquired = acquisition_time(dataset, source)
         view = View(name, dataset.width, dataset.height, camera, source, bands, acquired)
-        # A truncated file has lost its end: better said now than an hour into the work.
-        with reading(name):
-            dataset.read(bands[-1], window=Window(view.width - 1, view.height - 1, 1, 1))
+        _check_end(name, dataset, bands[-1])
     used = f"band {bands[0]}" if len(bands) == 1 else f"mean of bands {', '.join(map(str, bands))}"
     log.info("%s: %d x %d px, %s, camera from %s", name, view.width, view.height, used, source)
     return view
+
+
+def _check_end(path: PathLike, dataset: Any, band: int) -> None:
+    """A truncated file has lost its end: better said now than an hour into the work."""
+    with reading(path):
+        dataset.read(band, window=Window(dataset.width - 1, dataset.height - 1, 1, 1))
 
 
 def grey_bands(name: str, dataset: Any, band: int | None = None) -> tuple[int, ...]:
@@ -99,6 +106,10 @@ class ImageReader:
         alpha = kinds.get(ColorInterp.alpha)
         self._alpha = None if alpha in self.bands else alpha
         self._has_mask = dataset.mask_flag_enums[self.bands[0] - 1] == [MaskFlags.per_dataset]
+        self._palette = None
+        if kinds.get(ColorInterp.palette) in self.bands and dataset.count == 1:
+            colours = np.array(list(dataset.colormap(1).values()), np.float32)
+            self._palette = colours[:, :3].mean(axis=1)
         self._overviews: dict[int, ImageReader] = {}
 
     def __enter__(self) -> Self:
@@ -159,6 +170,8 @@ class ImageReader:
             with np.errstate(over="ignore", invalid="ignore"):
                 if grey and len(raw) > 1:
                     np.divide(raw.sum(axis=0, dtype=np.float32), len(raw), out=values[0])
+                elif grey and self._palette is not None:
+                    values[:] = self._palette.take(raw, mode="clip")
                 else:
                     values[:] = raw
             for void in self._voids(inside, raw):
