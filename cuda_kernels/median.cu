@@ -11,7 +11,8 @@ __device__ __forceinline__ float slope(float before, float centre, float after) 
 
 extern "C" __global__ void __launch_bounds__(TILE_X* TILE_Y)
 median(const float* __restrict__ field, const float* __restrict__ images, int width, int height,
-       int step, float fade, float blend, float share, float* __restrict__ out) {
+       int step, float fade, float blend, float left_share, float right_share,
+       float* __restrict__ out) {
     const Pixel pixel(width, height);
     if (!pixel.inside) return;
     const float own = field[pixel.index], centre = images[pixel.index];
@@ -37,7 +38,7 @@ median(const float* __restrict__ field, const float* __restrict__ images, int wi
     for (int tap = 0; tap < 25; tap++)
         values[tap] -= across * (float)(tap % 5 - 2) + down * (float)(tap / 5 - 2);
 
-    const float wanted = total * (pixel.view ? 1.f - share : share);
+    const float wanted = total * (pixel.view ? right_share : left_share);
     float middle = __int_as_float(0x7f800000);
 #pragma unroll
     for (int k = 0; k < 25; k++) {

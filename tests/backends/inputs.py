@@ -125,7 +125,8 @@ def stage_case(name, seed, height, width):
         case "negate":
             return one, (offsets, out(one))
         case "compose":
-            layers = (offsets[:1], field(rng, height, width, 1), pair)
+            measured = np.where(np.isnan(pair), pair, offsets)[:1]
+            layers = (measured, field(rng, height, width, 1), pair)
             return one, (*layers, out(one[1:]), out(one[1:], "?"))
         case "fill":
             wanted = whole(0, 9, (height // 16 + 1, width // 16 + 1), "u1")

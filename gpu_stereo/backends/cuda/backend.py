@@ -14,7 +14,7 @@ from gpu_stereo.backends.search import FULL_WEIGHT, PAD, Penalties, Window
 ALIGNMENT = 256
 
 CENSUS = Kernel("census.cu", "census", "f4* i4 i4 u4*")
-MEDIAN = Kernel("median.cu", "median", "f4* f4* i4 i4 i4 f4 f4 f4 f4*")
+MEDIAN = Kernel("median.cu", "median", "f4* f4* i4 i4 i4 f4 f4 f4 f4 f4*")
 SUBPIXEL = Kernel("subpixel.cu", "subpixel", "f4* i1* f4* i4 i4 f4 f4*")
 ISLANDS_START = Kernel("islands.cu", "islands_start", "f4* i4 i4 i4* i4*")
 ISLANDS_LINK = Kernel("islands.cu", "islands_link", "f4* i4 i4 i4*")
@@ -91,7 +91,8 @@ class CudaBackend:
 
     def median(self, field: Array, images: Array, median: Median) -> Array:
         out, (_, height, width) = self.empty(field.shape, "f4"), field.shape
-        shape = (median.step, FULL_WEIGHT / median.contrast, median.blend, median.share)
+        shape: tuple[float, ...] = (median.step, FULL_WEIGHT / median.contrast, median.blend)
+        shape += (median.share, 1 - median.share)
         MEDIAN(self.runtime, *tile_grid(field.shape), field, images, width, height, *shape, out)
         return out
 
