@@ -58,6 +58,8 @@ def find_seeds(
     # The slope of a cloud's edge is no texture.
     slope = np.fmax(*np.abs(np.gradient(np.pad(image.brightness, 1, "edge"))))[1:-1, 1:-1]
     grain = _window_mean(np.fmax(image.roughness - slope / image.factor, 0), valid, WINDOW)
+    # Nor is the step around a roof or a lake, which would make a mode of its own.
+    grain = ndimage.grey_opening(grain, WINDOW + 4)
     textured = valid & (grain >= _valley(grain[valid]))
     land = Land(*(float(np.median(v[textured])) for v in (image.brightness, rough, deviation)))
 
@@ -123,6 +125,8 @@ def _is_water(
         return bool(large and ripple < 1 / 12 and level < 1.3 * land.brightness)
     if ripple < 1 / 24:
         return True
+    if ripple > max(0.8 * level / land.brightness, 1 / 5):  # the land's texture, in less light
+        return False
     # A shadow runs on over textured ground, while the dark of water ends at its shore.
     dark = brightness < level + 0.3 * (land.brightness - level)
     inner = ndimage.minimum_filter(ndimage.binary_propagation(core, mask=dark), WINDOW + 4)
@@ -155,21 +159,25 @@ def _clouds(image: Reduced, rough: np.ndarray, land: Land) -> np.ndarray:
     if not cores.any():
         return cloud
     contrast = float(np.median(brightness[cores])) - land.brightness
-    bright = brightness > land.brightness + contrast / 2
+    bright, certain = brightness > land.brightness + contrast / 2, 0
     for around, body in regions(bright, SMALL_PX / image.factor**2, 2):
         rim = body & ndimage.maximum_filter(~body & np.isfinite(brightness[around]), 3)
         steps = ndimage.maximum_filter(np.nan_to_num(image.roughness[around]), 3)[rim]
-        soft = not rim.any() or np.median(steps) < 0.25 * contrast + land.roughness / 2
-        if soft and cores[around][body].mean() > 0.2:
+        sharpness = (np.median(steps) - land.roughness / 2) / contrast if rim.any() else 0
+        smooth = cores[around][body].mean()
+        if sharpness < 0.25 and smooth > 0.2:
+            certain += body.sum()
+        # Where there is cloud for certain, less will do for the rest.
+        if sharpness < 0.33 and smooth > 0.05:
             cloud[around] |= body
-    if cloud.sum() * image.factor**2 < LARGE_PX:
+    if certain * image.factor**2 < LARGE_PX:
         return np.zeros_like(cloud)
     # Towards its edge, cloud both dims and lets texture through; each counts as it is telling.
-    weight = 1 / (1 + (contrast / (6 * land.deviation + 1e-20)) ** 2)
+    weight = 1 / (1 + (contrast / (4 * land.deviation + 1e-20)) ** 2)
     thickness = (1 - weight) * (brightness - land.brightness) / contrast
     thickness += weight * (1.25 - rough / max(land.roughness, 1e-20))
     thickness = _window_mean(np.minimum(thickness, 1), np.isfinite(thickness), 3)
-    return (thickness > 0.5) & ndimage.maximum_filter(cloud, WINDOW)
+    return (thickness > 0.5) & ndimage.maximum_filter(cloud, 2 * WINDOW + 1)
 
 
 def _obey(seeds: np.ndarray, strokes: np.ndarray, image: Reduced, land: Land) -> None:

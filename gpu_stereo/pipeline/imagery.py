@@ -128,6 +128,23 @@ class Sharpened:
 
     def _aligned(self, places: Floats) -> "Sharpened":
         """Takes out what the cameras leave, such as the parallax of a wrongly guessed height."""
+        aligned = self
+        # A correlation peak leans to whole pixels, except near zero: hence a second round.
+        for _ in range(2):
+            if (step := aligned._misfit(places)) is not None:
+                aligned = replace(aligned, shift=tuple((step + aligned.shift).tolist()))
+        names = self.color.view.path, self.view.path
+        if aligned is self:
+            log.warning(
+                "%s: its edges were not found in %s, so the cameras alone align them. Check that "
+                "the two were taken together.",
+                *names,
+            )
+        else:
+            log.info("%s: %.1f, %.1f px from where the cameras put it", names[0], *aligned.shift)
+        return aligned
+
+    def _misfit(self, places: Floats) -> Floats | None:
         x, y = self._in_color(*(places[0] + np.array([[0, 0], [1, 0]])).T)
         f = max(round(1 / np.hypot(x[1] - x[0], y[1] - y[0])), 1)
         shifts = []
@@ -136,13 +153,4 @@ class Sharpened:
             pan = Plain(self.view).read(box, f)[0]
             if shift := residual_shift(pan, self._colors(box, f).mean(axis=0)):
                 shifts.append(shift)
-        if not shifts:
-            log.warning(
-                "%s: its edges were not found in %s, so the cameras alone align them. Check that "
-                "the two were taken together.",
-                *(self.color.view.path, self.view.path),
-            )
-            return self
-        dx, dy = (f * np.median(shifts, axis=0)).tolist()
-        log.info("%s: %.1f, %.1f px from where the cameras put it", self.color.view.path, dx, dy)
-        return replace(self, shift=(dx, dy))
+        return f * np.median(shifts, axis=0) if shifts else None

@@ -31,7 +31,7 @@ LAKE = np.hypot(*(np.indices(SHAPE) - np.array([150, 260])[:, None, None])) < 80
 
 def land(seed=0):
     noise = np.random.default_rng(seed).standard_normal(SHAPE)
-    return 600 + sum(110 * s * ndimage.gaussian_filter(noise, s) for s in (1, 4))
+    return 600 + sum(200 * s * ndimage.gaussian_filter(noise, s) for s in (1, 4))
 
 
 def masked(folder, image, grid=None, **options):

@@ -74,7 +74,8 @@ def test_hidden_ground_is_empty_or_from_the_other_view(scene, tmp_path):
     assert np.array_equal(both[east > 0], east[east > 0])
     behind = np.s_[:, 106:128]
     assert np.corrcoef(both[behind].ravel(), west[behind].ravel())[0, 1] > 0.999
-    assert both[behind].mean() / west[behind].mean() == pytest.approx(1.04, abs=0.02)
+    # The simulator gives the second view a gain of 0.94 and 15 grey levels of haze.
+    assert both[behind].mean() == pytest.approx((west[behind].mean() - 15) / 0.94, rel=0.01)
 
 
 def test_two_views_agree_to_a_fraction_of_a_pixel(scene, tmp_path):
