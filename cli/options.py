@@ -9,6 +9,18 @@ Cameras = Annotated[
     list[Path] | None,
     typer.Option("--camera", metavar="FILE", help="Once per image, if it is not found by itself."),
 ]
+Preset = Annotated[
+    str | None, typer.Option(metavar="fast|default|urban", help="Speed against accuracy.")
+]
+Cost = Annotated[
+    str | None, typer.Option(metavar="census|ncc|daisy", help="Default: the preset's own.")
+]
+Fill = Annotated[
+    bool | None,
+    typer.Option(
+        "--fill/--no-fill", help="Fill holes (default), or leave them.", show_default=False
+    ),
+]
 Bands = Annotated[
     str | None,
     typer.Option(metavar="R,G,B[,NIR]", help="The colour bands' numbers, if the file is silent."),

@@ -34,11 +34,12 @@ class Crop:
 class GroundLattice:
     """From (view, x, y, offset) in a tile's epipolar images to (column, row, height) on a grid.
 
-    `cubics` is (view, node row, node column, 3, 4), in powers of (offset - `middle[view]`) / `half`.
+    `cubics` is (view, node row, node column, 3, 4), in powers of the offset, once the range of
+    disparities `middle` +- `half` is scaled to +-1.
     """
 
     cubics: np.ndarray
-    middle: tuple[float, float]
+    middle: float
     half: float
 
 
@@ -109,8 +110,11 @@ class EpipolarFrame:
         self, view: int, lon: ArrayLike, lat: ArrayLike, h: ArrayLike
     ) -> tuple[Floats, Floats]:
         """The (u, v) at which a view shows a ground point."""
-        camera = self.cameras[view]
-        return self.from_lonlat(*camera.locate(*camera.project(lon, lat, h), self.height))
+        return self.place(view, *self.cameras[view].project(lon, lat, h))
+
+    def place(self, view: int, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        """The (u, v) of an image's pixel, before any skew."""
+        return self.from_lonlat(*self.cameras[view].locate(x, y, self.height))
 
     def disparity(self, u: ArrayLike, v: ArrayLike, h: ArrayLike) -> Floats:
         """Of the point at height h that the left view shows at (u, v)."""
@@ -147,7 +151,7 @@ class EpipolarFrame:
             values = np.stack(np.broadcast_arrays(*grid.to_cell(wrapped(x, grid), y), h), axis=-1)
             powers = np.where(np.isfinite(t), t, h)[..., None] ** np.arange(4)
             cubics.append(np.linalg.solve(powers, values).swapaxes(-1, -2))
-        return GroundLattice(np.ascontiguousarray(cubics, np.float32), middle, half)
+        return GroundLattice(np.ascontiguousarray(cubics, np.float32), middle[1], half)
 
 
 def nodes(box: Box) -> tuple[Floats, Floats]:

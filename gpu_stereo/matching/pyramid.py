@@ -95,8 +95,14 @@ def _winners(backend: Backend, level: Level, above: Matched | None, recipe: Reci
     if above is None:
         backend.run(full_windows, images.shape, images, level.low, level.high, window.chunks, sites)
     else:
-        guides = above.winners.offset, above.field, _proposals(backend, level, above, descriptors, recipe)
-        backend.run(windows, above.field.shape, images, *guides, WINDOW_SPACING, window.chunks, sites)
+        guides = (
+            above.winners.offset,
+            above.field,
+            _proposals(backend, level, above, descriptors, recipe),
+        )
+        backend.run(
+            windows, above.field.shape, images, *guides, WINDOW_SPACING, window.chunks, sites
+        )
     volume = backend.costs(descriptors.words, sites, window, descriptors.gain)
     return backend.aggregate(volume, sites, window, recipe.penalties)
 
@@ -112,7 +118,9 @@ def _proposals(
         return found
     census = backend.census(level.images) if descriptors.gain else descriptors.words
     found = backend.empty((views, -(-height // BLOCK), -(-width // BLOCK)), "f4")
-    backend.run(rescue, found.shape, census, above.field, above.winners.cost, level.low, level.high, found)
+    backend.run(
+        rescue, found.shape, census, above.field, above.winners.cost, level.low, level.high, found
+    )
     return found
 
 
@@ -121,5 +129,7 @@ def _checked(
 ) -> Array:
     field = backend.empty((views, *level.images.shape[1:]), "f4")
     limits = (level.low - 0.5, level.high + 0.5, float(tolerance), margin)
-    backend.run(cross_check, field.shape, winners.offset, winners.dy, winners.margin, *limits, field)
+    backend.run(
+        cross_check, field.shape, winners.offset, winners.dy, winners.margin, *limits, field
+    )
     return field

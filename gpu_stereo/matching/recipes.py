@@ -1,10 +1,12 @@
 """The presets: what each does to a pair, in numbers that were set by measurement."""
 
 from dataclasses import dataclass, replace
+from math import inf
+from numbers import Integral
 
 from gpu_stereo.backends.protocol import Median
-from gpu_stereo.backends.search import Penalties
-from gpu_stereo.errors import check_choice
+from gpu_stereo.backends.search import MAX_VERTICAL, Penalties
+from gpu_stereo.errors import InputError, check_choice
 
 COSTS = ("census", "ncc")
 
@@ -30,6 +32,14 @@ class Recipe:
     """After the subpixel step."""
     both_views: bool = False
     """Whether the right view's offsets are finished too."""
+    on_ground: tuple[Median, ...] = ()
+    """On each pair's gridded heights."""
+    merge_share: float = 0.4
+    """The quantile of several pairs' heights that is trusted."""
+    fill_share: float = 0.2
+    """The quantile of the lines through a hole that fills it: low, as what is hidden is low."""
+    finish: tuple[Median, ...] = ()
+    """On the filled heights."""
 
 
 # Archive pairs differ in light, season and traffic, so they need more smoothness than pairs
@@ -40,9 +50,11 @@ _SATELLITE = Recipe(
     islands=150,
     medians=(Median(3, 12.0, blend=1.0, share=0.65),),
     polish=(Median(1, 25.0, blend=1.0),),
+    on_ground=(Median(1, inf, share=0.35),),
+    finish=(Median(2, inf), Median(1, inf)),
 )
 SURFACE_PRESETS = {
-    "fast": replace(_SATELLITE, rescue=False, medians=(), polish=()),
+    "fast": replace(_SATELLITE, rescue=False, medians=(), polish=(), finish=()),
     "default": _SATELLITE,
 }
 
@@ -65,3 +77,8 @@ def choose_recipe(presets: dict[str, Recipe], preset: str, cost: str | None) -> 
         return presets[preset]
     check_choice("--cost", cost, COSTS)
     return replace(presets[preset], cost=cost)
+
+
+def check_vertical(vertical: object) -> None:
+    if not isinstance(vertical, Integral) or not 0 <= int(vertical) <= MAX_VERTICAL:
+        raise InputError(f"--vertical is {vertical}. Give whole pixels from 0 to {MAX_VERTICAL}.")

@@ -10,12 +10,12 @@ from gpu_stereo.backends.pixel.disparity import compose, negate
 from gpu_stereo.backends.pixel.fill import BLOCK, fill
 from gpu_stereo.backends.pixel.pyramid import stretch
 from gpu_stereo.backends.protocol import Array, Backend, Median
-from gpu_stereo.backends.search import MAX_OFFSET, MAX_VERTICAL
+from gpu_stereo.backends.search import MAX_OFFSET
 from gpu_stereo.backends.select import select_backend
 from gpu_stereo.errors import InputError
 from gpu_stereo.matching.brightness import sample_step, stretch_of
 from gpu_stereo.matching.pyramid import build_pyramid, match_levels, match_pair
-from gpu_stereo.matching.recipes import DISPARITY_PRESETS, Recipe, choose_recipe
+from gpu_stereo.matching.recipes import DISPARITY_PRESETS, Recipe, check_vertical, choose_recipe
 
 SURVEY_PIXELS = 1 << 16
 """The range is found on images reduced to about this size."""
@@ -76,11 +76,6 @@ def match(
     return Disparities(disparity, known, (low, high))
 
 
-def check_vertical(vertical: object) -> None:
-    if not isinstance(vertical, int | np.integer) or not 0 <= vertical <= MAX_VERTICAL:
-        raise InputError(f"--vertical is {vertical}. Give whole pixels from 0 to {MAX_VERTICAL}.")
-
-
 def _stacked(device: Any, left: Any, right: Any, resident: bool) -> tuple[Array, int]:
     """Both as grey on one scale, and the left one's width."""
     pair = [device.runtime.adopt(image) if resident else _real(image) for image in (left, right)]
@@ -100,7 +95,9 @@ def _stacked(device: Any, left: Any, right: Any, resident: bool) -> tuple[Array,
         sample = pair[view][::step, ::step, :3]
         sample = device.download(device.runtime.adopt(sample)) if resident else sample
         if not (scale := stretch_of(sample.mean(axis=2))):
-            raise InputError(f"The {('left', 'right')[view]} image is blank. Give one with texture.")
+            raise InputError(
+                f"The {('left', 'right')[view]} image is blank. Give one with texture."
+            )
         device.run(stretch, (1, *images.shape[1:]), there, *scale, view, images)
     return images, width
 

@@ -1,13 +1,13 @@
 """What sparse matches say about a pair: where its ground lies, and how its cameras disagree."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from gpu_stereo.backends.cpu.pixels import run_serial
 from gpu_stereo.backends.pixel.resample import resample
-from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.geometry.camera import Camera, Floats
 from gpu_stereo.geometry.epipolar import Crop, EpipolarFrame, bounding_box
 from gpu_stereo.geometry.epipolar import corners as box_corners
 from gpu_stereo.geometry.grid import Box
@@ -23,18 +23,14 @@ MIN_LEAD = 0.04
 
 @dataclass(frozen=True)
 class Matches:
-    """Rows of (x, y) in each full image, (u, v) in the left epipolar one, and what they imply."""
+    """Rows of (x, y) in each full image, and of (lon, lat, h) on the left one's rays."""
 
-    left: Floats
-    right: Floats
-    place: Floats
-    vertical: Floats
-    """Right v minus left v, in frame pixels."""
-    ground: Floats
-    """(lon, lat, h)."""
+    left: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    right: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    ground: Floats = field(default_factory=lambda: np.zeros((0, 3)))
 
     def __len__(self) -> int:
-        return len(self.vertical)
+        return len(self.ground)
 
     def __getitem__(self, chosen: np.ndarray) -> Self:
         return type(self)(*(values[chosen] for values in vars(self).values()))
@@ -74,14 +70,15 @@ def find_matches(
         if score >= max(MIN_SCORE, second + MIN_LEAD):
             found.append((x + near.x, y + near.y, column + far.x, row + far.y))
     points = _refined(frame, crops, f * np.array(found, float).reshape(-1, 4), f // 2 + 2)
+    if not len(points):
+        return Matches()
 
     pixels = [np.column_stack(frame.source(i, *points[:, 2 * i : 2 * i + 2].T)) for i in (0, 1)]
-    vertical = points[:, 3] - points[:, 1]
     # Without the vertical part, the rays meet exactly.
     level = np.column_stack(frame.source(1, points[:, 2], points[:, 1]))
     rays = intersect(frame.cameras, [pixels[0], level], frame.height)
     ground = np.column_stack([rays.lon, rays.lat, rays.h])
-    matches = Matches(pixels[0], pixels[1], points[:, :2], vertical, ground)
+    matches = Matches(pixels[0], pixels[1], ground)
     return matches[np.isfinite(rays.h) & _supported(points)]
 
 
@@ -132,35 +129,34 @@ def modal(values: Floats, width: float = 0.75) -> np.ndarray:
     return np.abs(values - ordered[crowd.argmax()]) < 2 * width
 
 
-def fit_skew(matches: Matches) -> tuple[tuple[float, float, float], float]:
+def fit_skew(frame: EpipolarFrame, matches: Matches) -> tuple[tuple[float, float, float], float]:
     """The plane through the vertical errors, and the size of the smooth error that it leaves.
 
     Slopes are damped, so that a few points in one corner cannot tilt the whole tile.
     """
-    design = np.column_stack([np.ones(len(matches)), matches.place / 1000])
-    plane = np.array([np.median(matches.vertical[modal(matches.vertical)]), 0, 0])
+    place = np.column_stack(frame.place(0, *matches.left.T))
+    vertical = frame.place(1, *matches.right.T)[1] - place[:, 1]
+    design = np.column_stack([np.ones(len(matches)), place / 1000])
+    plane = np.array([np.median(vertical[modal(vertical)]), 0, 0])
     for scale in (1.0, 0.5, 0.3, 0.3):
-        weighted = design.T / (1 + ((matches.vertical - design @ plane) / scale) ** 2)
-        damping = np.diag([0, 0.1, 0.1])
-        plane = np.linalg.solve(weighted @ design + damping, weighted @ matches.vertical)
-    rest = matches.vertical - design @ plane
+        weighted = design.T / (1 + ((vertical - design @ plane) / scale) ** 2)
+        plane = np.linalg.solve(weighted @ design + np.diag([0, 0.1, 0.1]), weighted @ vertical)
+    rest = vertical - design @ plane
     # Noise averages out among neighbours; jitter and curvature do not.
-    distance = np.linalg.norm(matches.place[:, None] - matches.place[None], axis=-1)
+    distance = np.linalg.norm(place[:, None] - place[None], axis=-1)
     local = np.median(rest[np.argsort(distance, axis=1)[:, :7]], axis=1)
     skew = (float(plane[0]), float(plane[1] / 1000), float(plane[2] / 1000))
     return skew, float(np.percentile(np.abs(local), 90))
 
 
-def pointing_shift(frame: EpipolarFrame, matches: Matches) -> tuple[float, float]:
-    """The least shift of the right camera, in its pixels, that brings the rays of `matches` together.
+def pointing_errors(cameras: tuple[Camera, Camera], matches: Matches) -> tuple[Floats, Floats]:
+    """How far each match lies from its epipolar curve in the right image, and in which direction.
 
-    It lies across the epipolar curves: the part along them is a height bias, which no pair shows.
+    An error along the curves is a height bias, which no pair shows.
     """
-    left, right = frame.cameras
+    left, right = cameras
     h = matches.ground[:, 2:] + [0, 1]
     curve = np.stack(right.project(*left.locate(*matches.left.T[..., None], h), h), axis=-1)
     along = curve[:, 1] - curve[:, 0]
     across = along[:, ::-1] * [-1, 1] / np.linalg.norm(along, axis=1, keepdims=True)
-    miss = ((matches.right - curve[:, 0]) * across).sum(axis=1)
-    dx, dy = np.median(miss) * across.mean(axis=0)
-    return float(dx), float(dy)
+    return ((matches.right - curve[:, 0]) * across).sum(axis=1), across.mean(axis=0)

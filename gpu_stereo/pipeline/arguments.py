@@ -8,7 +8,9 @@ from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.io.image import View, open_view
 
 
-def open_views(images: Sequence[PathLike], cameras: Sequence[PathLike] = ()) -> list[View]:
+def open_views(
+    images: Sequence[PathLike], cameras: Sequence[PathLike] = (), band: int | None = None
+) -> list[View]:
     if not images:
         raise InputError("No image was given. Name at least one.")
     if cameras and len(cameras) != len(images):
@@ -16,7 +18,9 @@ def open_views(images: Sequence[PathLike], cameras: Sequence[PathLike] = ()) -> 
             f"{len(cameras)} camera files were given for {len(images)} images. "
             "Give --camera once per image, in the same order."
         )
-    return [open_view(image, cameras[k] if cameras else None) for k, image in enumerate(images)]
+    return [
+        open_view(image, cameras[k] if cameras else None, band) for k, image in enumerate(images)
+    ]
 
 
 def check_length(option: str, metres: float | None) -> None:

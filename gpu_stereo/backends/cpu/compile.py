@@ -2,6 +2,8 @@
 
 import hashlib
 import logging
+import re
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -31,18 +33,20 @@ event.register("numba:compile", _Announcer())
 
 
 @cache
-def sources_stamp() -> str:
-    root = Path(__file__).parents[1]
-    sources = [root / "search.py", *sorted(root.glob("cpu/*.py")), *sorted(root.glob("pixel/*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def sources_stamp(module: str) -> str:
+    """A hash of a module's source, and of all that it imports from the backends."""
+    source = Path(str(sys.modules[module].__file__)).read_bytes()
+    imported = re.findall(rb"^from (gpu_stereo\.backends\S+) import", source, re.MULTILINE)
+    stamps = "".join(sources_stamp(name.decode()) for name in imported)
+    return hashlib.sha256(source + stamps.encode()).hexdigest()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """A cached function that Python threads can run side by side."""
+def kernel(function: Callable[..., Any], *modules: str) -> Any:
+    """A cached function that Python threads can run side by side; it also calls into `modules`."""
     compiled = njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     # Numba watches only the function's own file, and would keep stale copies of its helpers.
     if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
-        index._source_stamp = sources_stamp()
+        index._source_stamp = tuple(map(sources_stamp, (function.__module__, *modules)))
     return compiled
 
 

@@ -19,7 +19,7 @@ def row_kernel(stage: Callable[..., None]) -> Any:
 
     # The name keeps each stage's cache files and symbols apart.
     rows.__qualname__ = f"{stage.__name__}_rows"
-    return kernel(rows)
+    return kernel(rows, stage.__module__)
 
 
 def run_serial(stage: Callable[..., None], shape: tuple[int, int, int], *arguments: Any) -> None:

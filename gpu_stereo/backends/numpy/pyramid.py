@@ -4,7 +4,7 @@ import numpy as np
 
 
 def stretch(image: np.ndarray, low: float, gain: float, view: int, out: np.ndarray) -> None:
-    values = (image.mean(axis=2) - low) * gain
+    values = (image[..., :3].mean(axis=2) - low) * gain
     out[view] = np.nan
     out[view, : len(values), : values.shape[1]] = np.where(np.abs(values) < 1e12, values, np.nan)
 

@@ -1,0 +1,91 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..console import AsJson, print_json, progress_bar
+from ..options import Cameras, Cost, Fill, Preset
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def command(
+    images: Annotated[
+        list[str], typer.Argument(metavar="IMAGE...", help="Two or more images, or deliveries.")
+    ],
+    output: Annotated[Path, _option("DIR", "The folder for the results.", "-o", "--output")],
+    cameras: Cameras = None,
+    band: Annotated[int | None, _option("N", "The band to match. Default: their mean.")] = None,
+    resolution: Annotated[
+        float | None, _option("M", "The size of a cell. Default: about one pixel.")
+    ] = None,
+    crs: Annotated[str | None, _option("CRS", "Default: the local UTM zone.", "--crs")] = None,
+    heights: Annotated[
+        str | None, _option("DATUM", "ellipsoid (default), egm96, egm2008, or a geoid grid.")
+    ] = None,
+    roi: Annotated[
+        tuple[float, float, float, float] | None,
+        _option("W S E N", "The region, in degrees or in the units of the CRS."),
+    ] = None,
+    dem: Annotated[str | None, _option("FILE", "A coarse DEM that narrows the search.")] = None,
+    height_range: Annotated[
+        tuple[float, float] | None, _option("MIN MAX", "Search only these ellipsoidal heights.")
+    ] = None,
+    preset: Preset = None,
+    cost: Cost = None,
+    vertical: Annotated[
+        int | None, _option("PX", "Search this many rows up and down. Default: where needed.")
+    ] = None,
+    fill: Fill = None,
+    layers: Annotated[
+        str | None, _option("LIST", "Also write some of ortho,classes,points,tin.")
+    ] = None,
+    color: Annotated[
+        str | None, _option("FILE", "The colour image that was taken with the first image.")
+    ] = None,
+    maps: Annotated[
+        list[Path] | None, _option("FILE", "A vector map with water and vegetation.", "--map")
+    ] = None,
+    masks: Annotated[
+        list[Path] | None, _option("FILE", "A water and cloud mask of your own.", "--mask")
+    ] = None,
+    gcp: Annotated[Path | None, _option("FILE", "Ground control points: CSV or GeoJSON.")] = None,
+    laser: Annotated[Path | None, _option("FILE", "Laser shots that correct the heights.")] = None,
+    footprint: Annotated[float | None, _option("M", "The diameter of a laser footprint.")] = None,
+    backend: Annotated[
+        str | None, _option("auto|cuda|cpu|numpy", "Where pixels are worked.")
+    ] = None,
+    tile_size: Annotated[int | None, _option("PX", "Default: from the memory.")] = None,
+    memory: Annotated[
+        str | None, _option("SIZE", "A budget such as 8GB. Default: half of the machine's.")
+    ] = None,
+    scheduler: Annotated[str | None, _option("ADDRESS", "Run the tiles on a Dask cluster.")] = None,
+    config: Annotated[Path | None, _option("FILE.toml", "These options, in a file.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make a surface model from two or more satellite images.
+
+    After an interruption, the same command goes on from the finished tiles.
+
+    \b
+    Example:
+      gpu-stereo dsm left.tif right.tif -o out
+    """
+    options = {name: value for name, value in locals().items() if name != "as_json"}
+    from gpu_stereo.pipeline.commands.dsm import make_dsm
+
+    with progress_bar() as progress:
+        result = make_dsm(**options, progress=progress)
+    if as_json:
+        print_json(result.summary)
+        return
+    grid, cells = result.summary["grid"], result.summary["cells"]
+    share = cells["measured"] / max(cells["measured"] + cells["filled"], 1)
+    print(
+        f"{result.dsm}: {grid['width']} x {grid['height']} cells of {grid['cell_m']:g} m, "
+        f"{share:.0%} of the heights measured, in {sum(result.summary['seconds'].values()):.1f} s"
+    )
+    for path in (result.report, *result.layers.values()):
+        print(path)

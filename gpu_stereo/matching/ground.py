@@ -1,0 +1,116 @@
+"""A tile on a backend: it goes up as images, and comes back as heights."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_stereo.backends.pixel.fill import fill
+from gpu_stereo.backends.pixel.gridding import cells, grade, splat
+from gpu_stereo.backends.pixel.merge import merge, stack
+from gpu_stereo.backends.pixel.resample import resample
+from gpu_stereo.backends.protocol import Array, Backend
+from gpu_stereo.geometry.epipolar import GroundLattice
+from gpu_stereo.matching.pyramid import match_pair
+from gpu_stereo.matching.recipes import Recipe
+
+FILL_REACH_PX = 160
+LEAST_RADIUS = 0.7
+"""Of the tent over which a pixel is spread, in cells."""
+LEAST_COVER = 0.15
+"""The share of a cell that matched pixels must cover."""
+SMOOTH_CELL_PX = 2.0
+"""Larger cells are means of many pixels already, and medians would only blunt them."""
+
+
+class EpipolarImage(NamedTuple):
+    """The arguments of `resample`."""
+
+    pixels: np.ndarray
+    lattice: np.ndarray
+    spans: np.ndarray
+    low: float
+    gain: float
+
+
+@dataclass(frozen=True)
+class EpipolarPair:
+    """All that a backend needs of a pair; it sees no camera."""
+
+    images: tuple[EpipolarImage, EpipolarImage]
+    shape: tuple[int, int]
+    disparities: tuple[int, int]
+    vertical: int
+    ground: GroundLattice
+    cell: float
+    """A cell's side in pixels."""
+    metres_per_pixel: float
+    """Of height, per pixel of disparity."""
+
+
+class Surface(NamedTuple):
+    """Heights above the ellipsoid and their expected errors, NaN for none."""
+
+    heights: np.ndarray
+    errors: np.ndarray
+    measured: np.ndarray
+
+
+def match_tile(
+    backend: Backend,
+    pairs: Sequence[EpipolarPair],
+    shape: tuple[int, int],
+    wanted: np.ndarray,
+    recipe: Recipe,
+) -> Surface:
+    """The surface on a grid of `shape`. Holes are filled in the squares that are `wanted`."""
+    scales = np.array([pair.metres_per_pixel for pair in pairs], np.float32)
+    arrays = [a for p in pairs for a in (*p.images[0][:3], *p.images[1][:3], p.ground.cubics)]
+    wanted, scales, *there = backend.upload(wanted, scales, *arrays)
+    plane = (1, *shape)
+    if len(pairs) == 1:
+        heights, errors = _pair_heights(backend, pairs[0], there, plane, recipe)
+    else:
+        layers = backend.empty((len(pairs), 2, *shape), "f4")
+        for k, pair in enumerate(pairs):
+            heights, errors = _pair_heights(backend, pair, there[7 * k : 7 * k + 7], plane, recipe)
+            backend.run(stack, plane, heights, errors, k, layers)
+        backend.run(merge, plane, layers, scales, recipe.merge_share, heights, errors)
+
+    cell = pairs[0].cell
+    filled, doubt = backend.empty(plane, "f4"), backend.empty(plane, "f4")
+    reach = math.ceil(FILL_REACH_PX / cell)
+    backend.run(fill, plane, heights, wanted, reach, 0, recipe.fill_share, filled, doubt)
+    for median in recipe.finish if cell <= SMOOTH_CELL_PX else ():
+        filled = backend.median(filled, filled, median)
+    out = backend.empty((3, *shape), "f4")
+    backend.run(grade, plane, filled, errors, doubt, out)
+    graded = backend.download(out)
+    return Surface(graded[0], graded[1], graded[2] > 0)
+
+
+def _pair_heights(
+    backend: Backend,
+    pair: EpipolarPair,
+    there: Sequence[Array],
+    plane: tuple[int, ...],
+    recipe: Recipe,
+) -> tuple[Array, Array]:
+    images = backend.empty((2, *pair.shape), "f4")
+    for view, image in enumerate(pair.images):
+        source = (*there[3 * view : 3 * view + 3], image.low, image.gain)
+        backend.run(resample, (1, *pair.shape), *source, view, images)
+    field, winners = match_pair(backend, images, *pair.disparities, recipe, pair.vertical)
+
+    radius = max(1 / pair.cell, LEAST_RADIUS)
+    sums = backend.zeros((*plane[1:], 3), "i8")
+    ground = there[6], pair.ground.middle, pair.ground.half
+    backend.run(splat, field.shape, field, winners.margin, *ground, radius, sums)
+    heights, errors = backend.empty(plane, "f4"), backend.empty(plane, "f4")
+    least = LEAST_COVER * (radius * pair.cell) ** 2
+    backend.run(cells, plane, sums, least, pair.metres_per_pixel, heights, errors)
+    for median in recipe.on_ground if pair.cell <= SMOOTH_CELL_PX else ():
+        heights = backend.median(heights, heights, median)
+    return heights, errors

@@ -1,0 +1,154 @@
+"""`dsm`: from satellite images to a surface model."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_stereo.backends.devices import Devices
+from gpu_stereo.backends.select import select_backend
+from gpu_stereo.errors import InputError, RunError
+from gpu_stereo.io.atomic import PathLike, refuse_overwriting
+from gpu_stereo.io.dem import DemReader
+from gpu_stereo.io.geoid import open_datum
+from gpu_stereo.io.image import View
+from gpu_stereo.io.run_folder import DSM, QUALITY, REPORT, RUN, open_run_folder
+from gpu_stereo.pipeline.arguments import open_views
+from gpu_stereo.pipeline.assembly import Extras, assemble
+from gpu_stereo.pipeline.job import Job
+from gpu_stereo.pipeline.record import Journal, summarise
+from gpu_stereo.pipeline.region import choose_grid
+from gpu_stereo.pipeline.settings import Settings, make_settings
+from gpu_stereo.pipeline.survey import survey
+from gpu_stereo.pipeline.tiling import work_tiles
+from gpu_stereo.threads import Progress
+
+log = logging.getLogger(__name__)
+
+MAX_VIEWS = 500
+POOR_SHARE = 0.4
+"""With less of its heights measured than this, a DSM gets a warning."""
+
+
+@dataclass(frozen=True)
+class DsmResult:
+    """The files of a run. `summary` is what run.json holds."""
+
+    dsm: Path
+    quality: Path
+    report: Path
+    layers: dict[str, Path]
+    summary: dict[str, Any]
+
+
+def make_dsm(
+    images: Sequence[PathLike],
+    output: PathLike,
+    *,
+    config: PathLike | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> DsmResult:
+    """Write the DSM of two or more images into the folder `output`.
+
+    `settings` are the options of `gpu-stereo dsm`, such as `resolution=0.5` or `fill=False`; they
+    win over those in the file `config`. `progress` is called with a stage, done and total.
+    """
+    chosen, journal = make_settings(settings, config), Journal()
+    count = 1 if isinstance(images, str | os.PathLike) else len(images)
+    if not 2 <= count <= MAX_VIEWS:
+        raise InputError(f"A DSM takes from 2 to {MAX_VIEWS} images, and {count} were given.")
+    with journal.stage("opening"):
+        views = open_views(images, chosen.cameras, chosen.band)
+    return _run(views, output, chosen, False, journal, progress)
+
+
+def dsm_of_views(
+    views: Sequence[View], output: PathLike, settings: Settings, progress: Progress | None = None
+) -> DsmResult:
+    """For views whose cameras agree already, and are used as they are."""
+    return _run(views, output, settings, True, Journal(), progress)
+
+
+def _run(
+    views: Sequence[View],
+    output: PathLike,
+    settings: Settings,
+    oriented: bool,
+    journal: Journal,
+    progress: Progress | None,
+) -> DsmResult:
+    with journal.stage("opening"):
+        _check_files(views, output, settings)
+        # With a cluster, the GPUs are the workers'.
+        backend = select_backend("cpu" if settings.scheduler else settings.backend)
+        devices = Devices(backend)
+    with devices, open_run_folder(output) as folder:
+        with journal.stage("orientation"):
+            surveyed = survey(views, settings, oriented, progress)
+            job = _with_usable_dem(Job.of(surveyed, *choose_grid(surveyed, settings), settings))
+            extras = Extras.of(settings, views[0], job)
+        with journal.stage("matching"):
+            tiles = work_tiles(job, settings, devices, folder, progress)
+        with journal.stage("assembly"):
+            folder.withdraw()
+            assembled = assemble(tiles, extras, settings, backend, folder.path, progress)
+            summary = summarise(settings, devices, surveyed, tiles, assembled)
+            _warn(summary)
+        summary["files"] = [DSM, QUALITY, REPORT, *(p.name for p in assembled.layers.values())]
+        summary |= {"warnings": journal.warnings, "seconds": journal.seconds}
+        folder.record(summary)
+        if tiles.failed:
+            raise RunError(
+                f"{len(tiles.failed)} of {summary['tiles']['count']} tiles failed, the first with "
+                f"{next(iter(tiles.failed.values()))}. {folder.path / DSM} has the others, and "
+                f"{RUN} lists these. Run the same command to try them again."
+            )
+        folder.drop_tiles()
+    paths = (folder.path / name for name in (DSM, QUALITY, REPORT))
+    return DsmResult(*paths, assembled.layers, summary)  # type: ignore[call-arg]
+
+
+def _check_files(views: Sequence[View], output: PathLike, settings: Settings) -> None:
+    """What can be found wrong before any work is done."""
+    names = [DSM, QUALITY, REPORT, RUN]
+    if settings.layers or Path(output, RUN).exists():
+        from gpu_stereo.pipeline.layers import FILES
+
+        names += FILES.values()
+    inputs = [*settings.files, *(view.path for view in views)]
+    refuse_overwriting([Path(output, name) for name in names], inputs)
+    for file in settings.files:
+        if ":" not in file and not file.startswith("/vsi") and not os.path.exists(file):
+            raise InputError(f"{file}: no such file. Check the path.")
+    open_datum(settings.heights)
+
+
+def _with_usable_dem(job: Job) -> Job:
+    if not job.dem:
+        return job
+    grid = job.grid
+    spots = np.meshgrid(np.linspace(0, grid.width, 33), np.linspace(0, grid.height, 33))
+    with DemReader(job.dem) as dem:
+        heights = dem.sample(*grid.to_map(*spots), grid.crs)
+    if np.isfinite(heights).any():
+        return job
+    log.warning("%s: the DEM misses the scene, so heights are found from the images", job.dem)
+    return replace(job, dem=None)
+
+
+def _warn(summary: dict[str, Any]) -> None:
+    cells = summary["cells"]
+    share = cells["measured"] / max(cells["measured"] + cells["filled"], 1)
+    if share < POOR_SHARE:
+        log.warning(
+            "Only %.0f %% of the heights are measured, and the rest are filled in. The images may "
+            "differ too much in season or angle.",
+            100 * share,
+        )
+    if failed := summary["tiles"]["failed"]:
+        log.warning("%d tiles failed and have no heights", len(failed))

@@ -1,0 +1,144 @@
+"""A run cut into tiles: all that a worker needs to know, and how much fits in memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import shapely
+
+from gpu_stereo.errors import InputError
+from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.geometry.reproject import cell_size
+from gpu_stereo.io.image import View
+from gpu_stereo.landcover.evidence import PATCH
+from gpu_stereo.matching.recipes import SURFACE_PRESETS, Recipe, choose_recipe
+from gpu_stereo.pipeline.pairs import Heights, StereoPair
+from gpu_stereo.pipeline.settings import Settings
+from gpu_stereo.pipeline.survey import Survey
+
+MARGIN_PX = 40
+"""Around a tile, so that its neighbours' surfaces meet without a seam."""
+MAX_CELL_PX = 8
+"""For larger cells than this, the images are reduced."""
+CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 1600, 2048, 640, 192
+PROCESS_BYTES = 450e6
+"""Python, the libraries and GDAL's cache."""
+PIXEL_BYTES = {"cpu": 170, "cuda": 40, "numpy": 1300}
+"""On the host, per pixel of an epipolar image."""
+GPU_PIXEL_BYTES = 400
+PAIR_BYTES = 14
+"""More, for each pair that covers the tile."""
+EPIPOLAR_GROWTH = 2.6
+"""A turned tile, swept through its heights, takes this many times its own pixels."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """`outlines` are the pairs' on the map. An epipolar image over `max_pixels` splits its tile."""
+
+    grid: Grid
+    views: tuple[View, ...]
+    pairs: tuple[StereoPair, ...]
+    outlines: tuple[Any, ...]
+    heights: Heights
+    height: float
+    recipe: Recipe
+    fill: bool
+    vertical: int | None
+    height_range: Heights | None
+    dem: str | None
+    tile_cells: int = 0
+    max_pixels: int = 0
+
+    @classmethod
+    def of(cls, survey: Survey, grid: Grid, outlines: Sequence[Any], settings: Settings) -> "Job":
+        least = min(cell_size(grid)) / MAX_CELL_PX
+        pairs = tuple(replace(pair, pixel=max(pair.pixel, least)) for pair in survey.pairs)
+        used = {view.path for pair in pairs for view in pair.views}
+        return cls(
+            grid,
+            tuple(view for view in survey.views if view.path in used),
+            pairs,
+            tuple(outlines),
+            survey.heights,
+            survey.height,
+            choose_recipe(SURFACE_PRESETS, settings.preset, settings.cost),
+            settings.fill,
+            settings.vertical,
+            settings.height_range,
+            settings.dem,
+        )
+
+    @property
+    def cell(self) -> float:
+        """A cell's side in the finest pair's pixels."""
+        return min(cell_size(self.grid)) / min(pair.pixel for pair in self.pairs)
+
+    @property
+    def margin(self) -> int:
+        return PATCH * math.ceil(MARGIN_PX / self.cell / PATCH)
+
+    def covering(self, box: Box) -> list[int]:
+        """The pairs that see some of a box."""
+        area = shapely.box(*self.grid.window(box).bounds)
+        return shapely.intersects(self.outlines, area).nonzero()[0].tolist()
+
+    def tiles(self) -> list[Box]:
+        return [box for box in self.grid.box.blocks(self.tile_cells) if self.covering(box)]
+
+    def cut(self, tile_px: int, even: bool) -> "Job":
+        """With tiles of about that side; `even` ones are shrunk so that the last is no sliver."""
+        cells, side = tile_px / max(self.cell, 0.5), max(self.grid.width, self.grid.height)
+        if even:
+            cells = side / math.ceil(side / cells)
+        pixels = max(EPIPOLAR_GROWTH * (tile_px + 2 * MARGIN_PX) ** 2, 1 << 20)
+        return replace(self, tile_cells=PATCH * math.ceil(cells / PATCH), max_pixels=int(pixels))
+
+
+def fit_memory(
+    job: Job, settings: Settings, backend: str, workers: int, gpu_bytes: float | None
+) -> tuple[int, int]:
+    """The side of a tile in pixels, and how many of the `workers` the budget allows."""
+    budget = settings.memory or machine_memory() / 2
+    depth = max(len(job.covering(box)) for box in job.grid.box.blocks(_probe_step(job)))
+    depth_bytes = PAIR_BYTES * (depth - 1)
+    planes = 2 * (job.vertical or 0) + 1
+    host = PIXEL_BYTES[backend] * (1 + planes) / 2 + depth_bytes
+
+    def side(memory: float, per_pixel: float) -> int:
+        return int(math.sqrt(max(memory, 0) / per_pixel / EPIPOLAR_GROWTH)) - 2 * MARGIN_PX
+
+    size = settings.tile_size or (CPU_TILE_PX if gpu_bytes is None else GPU_TILE_PX)
+    if gpu_bytes is not None and not settings.tile_size:
+        size = min(size, max(side(gpu_bytes, GPU_PIXEL_BYTES + depth_bytes), LEAST_TILE_PX))
+    # Fewer workers are better than tiles so small that margins are most of the work.
+    wanted = settings.tile_size or min(size, SMALL_TILE_PX)
+    while workers > 1 and side((budget - PROCESS_BYTES) / workers, host) < wanted:
+        workers -= 1
+    size = min(size, side((budget - PROCESS_BYTES) / workers, host))
+    if size < (least := settings.tile_size or LEAST_TILE_PX):
+        needed = PROCESS_BYTES + host * EPIPOLAR_GROWTH * (least + 2 * MARGIN_PX + 1) ** 2
+        raise InputError(
+            f"{budget / 1e6:,.0f} MB of memory are too little for tiles of {least} px. Give "
+            f"--memory {math.ceil(needed / 1e6)}MB or more"
+            + (", or a smaller --tile-size." if settings.tile_size else ".")
+        )
+    return size, workers
+
+
+def _probe_step(job: Job) -> int:
+    return max(max(job.grid.width, job.grid.height) // 16, 256)
+
+
+def machine_memory() -> int:
+    """In a container, its own limit."""
+    import psutil
+
+    total = int(psutil.virtual_memory().total)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        file = Path("/sys/fs/cgroup", name)
+        if file.is_file() and (text := file.read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return total

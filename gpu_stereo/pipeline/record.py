@@ -1,0 +1,108 @@
+"""What run.json says of a run."""
+
+import logging
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from gpu_stereo import __version__
+from gpu_stereo.backends.devices import Devices
+from gpu_stereo.geometry.reproject import cell_size
+from gpu_stereo.io.run_folder import FORMAT_VERSION
+from gpu_stereo.pipeline.assembly import Assembled
+from gpu_stereo.pipeline.settings import Settings
+from gpu_stereo.pipeline.survey import Survey
+from gpu_stereo.pipeline.tiling import Tiles
+
+
+class Journal(logging.Handler):
+    """The warnings of a run, and the seconds that each stage took."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.warnings: list[str] = []
+        self.seconds: dict[str, float] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) not in self.warnings:
+            self.warnings.append(text)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        logger, started = logging.getLogger("gpu_stereo"), time.perf_counter()
+        logger.addHandler(self)
+        try:
+            yield
+        finally:
+            logger.removeHandler(self)
+            self.seconds[name] = round(self.seconds.get(name, 0) + time.perf_counter() - started, 3)
+
+
+def summarise(
+    settings: Settings, devices: Devices, survey: Survey, tiles: Tiles, assembled: Assembled
+) -> dict[str, Any]:
+    import numba
+    import rasterio
+
+    grid, notes = assembled.grid, list(tiles.notes.values())
+    number = {view.path: k for k, view in enumerate(survey.views)}
+    return {
+        "format_version": FORMAT_VERSION,
+        "complete": not tiles.failed,
+        "versions": {
+            "gpu_stereo": __version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "numba": numba.__version__,
+            "gdal": rasterio.__gdal_version__,
+        },
+        "backend": settings.backend if settings.scheduler else devices.backend.name,
+        "gpus": devices.gpus,
+        "settings": asdict(settings),
+        "images": [
+            {
+                "image": view.path,
+                "width": view.width,
+                "height": view.height,
+                "bands": view.bands,
+                "camera": view.camera_source,
+                "acquired": view.acquired and view.acquired.isoformat(),
+            }
+            for view in survey.views
+        ],
+        "pairs": [
+            {
+                "images": [number[view.path] for view in pair.views],
+                "convergence": round(pair.convergence, 2),
+                "base_to_height": round(pair.base_to_height, 3),
+                "pixel_m": round(pair.pixel, 3),
+                **_over_tiles([p for tile in notes for p in tile["pairs"] if p["pair"] == index]),
+            }
+            for index, pair in enumerate(tiles.job.pairs)
+        ],
+        **survey.summary,
+        "grid": {
+            "crs": grid.crs,
+            "bounds": grid.bounds,
+            "width": grid.width,
+            "height": grid.height,
+            "cell_m": round(min(cell_size(grid)), 6),
+        },
+        **assembled.summary,
+        "tiles": tiles.summary
+        | {name: round(sum(tile[name] for tile in notes), 3) for name in ("host_s", "backend_s")},
+    }
+
+
+def _over_tiles(notes: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "matches": sum(tile["matches"] for tile in notes),
+        "tile_pointing_px": max((abs(tile["pointing_px"]) for tile in notes), default=None),
+        "residual_px": max((tile["residual_px"] for tile in notes), default=None),
+        "tiles_searched_vertically": sum(tile["vertical"] > 0 for tile in notes),
+    }

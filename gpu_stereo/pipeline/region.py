@@ -1,0 +1,100 @@
+"""The ground that a run covers, and the grid of its DSM."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+
+from gpu_stereo.errors import InputError
+from gpu_stereo.geometry.footprint import footprint
+from gpu_stereo.geometry.grid import Grid
+from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert, wrapped
+from gpu_stereo.pipeline.arguments import local_crs
+from gpu_stereo.pipeline.pairs import Heights, StereoPair
+from gpu_stereo.pipeline.settings import Settings
+from gpu_stereo.pipeline.survey import Survey
+
+MAX_CELLS = 20_000_000_000
+MAX_SIDE = 1_000_000
+FINEST_CELL_PX = 1 / 8
+_ROUND_SIZES = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
+
+
+def choose_grid(survey: Survey, settings: Settings) -> tuple[Grid, list[Any]]:
+    """The grid, and each pair's outline on its map."""
+    first = survey.pairs[0].views[0]
+    lon, lat = first.camera.locate(first.width / 2, first.height / 2, survey.height)
+    crs = settings.crs or local_crs(float(lon), float(lat))
+    x, y = map(float, convert(LONLAT, crs, lon, lat))
+    if not math.isfinite(x + y):
+        raise InputError(f"--crs {crs[:60]} does not reach the scene. Choose another, or none.")
+    centre = Grid(crs, x - 5e-7, y + 5e-7, 1e-6, 1e-6, 1, 1)
+
+    pixel = min(pair.pixel for pair in survey.pairs)
+    typical = float(np.median([pair.pixel for pair in survey.pairs]))
+    resolution = settings.resolution or _rounded(typical)
+    if resolution < FINEST_CELL_PX * pixel:
+        raise InputError(
+            f"--resolution is {resolution:g} m, and the pixels are {pixel:.2f} m. "
+            f"Give metres, at least {FINEST_CELL_PX * pixel:.3g}."
+        )
+    # Some of the ground lies above or below all that the survey saw.
+    low, high = survey.heights
+    spare = 0.25 * (high - low) + 20 * pixel
+    outlines = [_outline(pair, centre, (low - spare, high + spare)) for pair in survey.pairs]
+    whole = shapely.union_all(outlines)
+    bounds = whole.bounds
+    if settings.roi:
+        region = _region(settings.roi, centre, whole)
+        outlines, bounds = list(shapely.intersection(outlines, region)), region.bounds
+    dx, dy = (float(f"{1e-6 * resolution / metres:.9g}") for metres in cell_size(centre))
+    grid = Grid.covering(crs, bounds, dx, dy)
+    if grid.width * grid.height > MAX_CELLS or max(grid.width, grid.height) > MAX_SIDE:
+        raise InputError(
+            f"The DSM would have {grid.width:,} x {grid.height:,} cells; the limits are "
+            f"{MAX_CELLS:,} in all and {MAX_SIDE:,} a side. Give a coarser --resolution or a "
+            "smaller --roi."
+        )
+    return grid, outlines
+
+
+def _rounded(metres: float) -> float:
+    sizes = _ROUND_SIZES * 10.0 ** math.floor(math.log10(metres))
+    return float(f"{sizes[np.abs(np.log(sizes / metres)).argmin()]:.2g}")
+
+
+def _on_map(lonlat: np.ndarray, centre: Grid) -> Any:
+    x, y = convert(LONLAT, centre.crs, *lonlat.T)
+    points = np.column_stack([wrapped(x, centre), y])
+    return shapely.multipoints(points[np.isfinite(points).all(axis=1)]).convex_hull
+
+
+def _outline(pair: StereoPair, centre: Grid, heights: Heights) -> Any:
+    """All that both views see, at any of the heights."""
+    common = []
+    for h in np.linspace(*heights, 7):
+        rings = (footprint(view.camera, view.width, view.height, h) for view in pair.views)
+        common.append(shapely.intersection(*(_on_map(ring, centre) for ring in rings)))
+    return shapely.geometrycollections(common).convex_hull
+
+
+def _region(roi: Sequence[float], centre: Grid, whole: Any) -> Any:
+    """A box in degrees, or else in the map's own units."""
+    west, south, east, north = roi
+    if max(abs(west), abs(east)) <= 360 and max(abs(south), abs(north)) <= 90:
+        box = shapely.box(west, south, west + (east - west) % 360, north)
+        ring = shapely.get_coordinates(shapely.segmentize(box, box.length / 40))
+        region = _on_map(ring, centre)
+    else:
+        region = shapely.box(*roi)
+    if not region.intersection(whole).area:
+        x, y = np.reshape(whole.bounds, (2, 2)).T
+        lon, lat = convert(centre.crs, LONLAT, x, y)
+        raise InputError(
+            f"--roi {' '.join(f'{value:.10g}' for value in roi)} misses the ground that the images "
+            f"share, which is about {lon[0]:.5f} {lat[0]:.5f} {lon[1]:.5f} {lat[1]:.5f}. "
+            "Give west, south, east and north, in degrees or in the units of --crs."
+        )
+    return region

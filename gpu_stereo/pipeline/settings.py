@@ -1,0 +1,199 @@
+"""The settings of a `dsm` run, and checking them before any work is done."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gpu_stereo.backends.select import BACKENDS
+from gpu_stereo.errors import InputError, check_choice
+from gpu_stereo.io.atomic import PathLike
+from gpu_stereo.matching.recipes import COSTS, SURFACE_PRESETS, check_vertical
+from gpu_stereo.pipeline.arguments import map_crs
+
+LAYERS = ("ortho", "classes", "points", "tin")
+_UNITS = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each is the option of `gpu-stereo dsm` of the same name."""
+
+    cameras: tuple[str, ...] = ()
+    band: int | None = None
+    resolution: float | None = None
+    crs: str | None = None
+    heights: str = "ellipsoid"
+    roi: tuple[float, float, float, float] | None = None
+    dem: str | None = None
+    height_range: tuple[float, float] | None = None
+    preset: str = "default"
+    cost: str | None = None
+    vertical: int | None = None
+    fill: bool = True
+    layers: tuple[str, ...] = ()
+    color: str | None = None
+    maps: tuple[str, ...] = ()
+    masks: tuple[str, ...] = ()
+    gcp: str | None = None
+    laser: str | None = None
+    footprint: float | None = None
+    backend: str = "auto"
+    tile_size: int | None = None
+    memory: int | None = None
+    scheduler: str | None = None
+
+    @property
+    def files(self) -> list[str]:
+        """The inputs that the settings name."""
+        named = (self.dem, self.color, self.gcp, self.laser)
+        return [*self.cameras, *self.maps, *self.masks, *filter(None, named)]
+
+
+def make_settings(given: Mapping[str, Any], config: PathLike | None = None) -> Settings:
+    """What is `given` wins over the settings file `config`; None counts as not given."""
+    values = {}
+    if config is not None:
+        from gpu_stereo.io.settings_file import read_settings
+
+        for name, value in read_settings(config, _CHECKS).items():
+            values[name] = _beside(config, name, _checked(f"{config}: {name}", name, value))
+    for name, value in given.items():
+        check_choice("setting", name, _CHECKS)
+        if value is not None:
+            values[name] = _checked("--" + name.replace("_", "-"), name, value)
+    return Settings(**values)
+
+
+def _checked(label: str, name: str, value: Any) -> Any:
+    check, wanted = _CHECKS[name]
+    try:
+        return check(label, value)
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{label} is {str(value)[:80]}. Give {wanted}.") from None
+
+
+def _beside(config: PathLike, name: str, value: Any) -> Any:
+    """A settings file names other files from its own folder."""
+
+    def placed(path: str) -> str:
+        return path if "://" in path else os.path.join(os.path.dirname(config), path)
+
+    if _CHECKS[name] is _FILES:
+        return tuple(map(placed, value))
+    return (
+        placed(value) if _CHECKS[name] is _FILE or (name == "heights" and "." in value) else value
+    )
+
+
+def _require(holds: bool) -> None:
+    if not holds:
+        raise ValueError
+
+
+def _number(value: Any) -> float:
+    _require(not isinstance(value, bool))
+    number = float(value.replace(",", ".") if isinstance(value, str) else value)
+    _require(math.isfinite(number))
+    return number
+
+
+def _length(_: str, value: Any) -> float:
+    _require(_number(value) > 0)
+    return _number(value)
+
+
+def _whole(low: int, high: int) -> Callable[[str, Any], int]:
+    def check(_: str, value: Any) -> int:
+        _require(_number(value).is_integer() and low <= _number(value) <= high)
+        return int(_number(value))
+
+    return check
+
+
+def _text(_: str, value: Any) -> str:
+    _require(isinstance(text := os.fspath(value), str) and bool(text))
+    return str(text)
+
+
+def _texts(label: str, value: Any) -> tuple[str, ...]:
+    values = [value] if isinstance(value, str | os.PathLike) else value
+    return tuple(_text(label, item) for item in values)
+
+
+def _choice(choices: Any) -> tuple[Callable[[str, Any], str], str]:
+    def check(label: str, value: Any) -> str:
+        check_choice(label, name := str(value).strip().lower(), choices)
+        return name
+
+    return check, ""
+
+
+def _layers(label: str, value: Any) -> tuple[str, ...]:
+    names = re.findall(r"[^,;\s]+", ",".join(_texts(label, value)))
+    return tuple(dict.fromkeys(_choice(LAYERS)[0](label, name) for name in names))
+
+
+def _roi(_: str, value: Any) -> tuple[float, ...]:
+    west, south, east, north = map(_number, value)
+    # In degrees, a box across the antimeridian has its east below its west.
+    _require(south < north and (west < east or (0 < west <= 180 and -180 <= east < 0)))
+    return west, south, east, north
+
+
+def _height_range(_: str, value: Any) -> tuple[float, float]:
+    low, high = map(_number, value)
+    _require(-12_000 <= low < high <= 20_000)
+    return low, high
+
+
+def _vertical(_: str, value: Any) -> int:
+    check_vertical(value)
+    return int(value)
+
+
+def _switch(_: str, value: Any) -> bool:
+    _require(value in (True, False))
+    return bool(value)
+
+
+def _size(_: str, value: Any) -> int:
+    found = re.fullmatch(r"\s*([\d.,]+)\s*(?:([kmgt])(i?))?b?\s*", str(value).lower())
+    if not found:
+        raise ValueError
+    unit = _UNITS.get(found[2], 1.0)
+    return int(_length("", found[1]) * (1024 ** round(math.log(unit, 1000)) if found[3] else unit))
+
+
+_FILE = _text, "a file's name"
+_FILES = _texts, "a list of file names"
+_LENGTH = _length, "a number of metres above 0"
+_CHECKS: dict[str, tuple[Callable[[str, Any], Any], str]] = {
+    "cameras": _FILES,
+    "band": (_whole(1, 10_000), "a band's number, from 1"),
+    "resolution": _LENGTH,
+    "crs": (lambda label, value: map_crs(str(value), label), ""),
+    "heights": (_text, "ellipsoid, egm96, egm2008 or a geoid grid's file"),
+    "roi": (_roi, "west, south, east and north, in this order"),
+    "dem": _FILE,
+    "height_range": (_height_range, "the lowest and then the highest height in metres"),
+    "preset": _choice(SURFACE_PRESETS),
+    "cost": _choice(COSTS),
+    "vertical": (_vertical, ""),
+    "fill": (_switch, "true or false"),
+    "layers": (_layers, f"some of {', '.join(LAYERS)}"),
+    "color": _FILE,
+    "maps": _FILES,
+    "masks": _FILES,
+    "gcp": _FILE,
+    "laser": _FILE,
+    "footprint": _LENGTH,
+    "backend": _choice(BACKENDS),
+    "tile_size": (_whole(64, 8192), "whole pixels from 64 to 8192"),
+    "memory": (_size, "a size such as 8GB"),
+    "scheduler": (_text, "an address such as tcp://host:8786"),
+}

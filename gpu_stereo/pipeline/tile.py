@@ -1,0 +1,129 @@
+"""One tile, from the images to a finished piece of the surface."""
+
+import logging
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+
+from gpu_stereo.backends.devices import Devices
+from gpu_stereo.backends.pixel.fill import BLOCK
+from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.io.tiles import Tile
+from gpu_stereo.landcover.evidence import PATCH, Evidence
+from gpu_stereo.matching.ground import Surface, match_tile
+from gpu_stereo.pipeline.cover import tile_evidence
+from gpu_stereo.pipeline.imagery import Plain
+from gpu_stereo.pipeline.job import Job
+from gpu_stereo.pipeline.rectification import Rectified, rectify
+from gpu_stereo.surface.ortho import Projection
+
+log = logging.getLogger(__name__)
+
+LEAST_SPLIT_PX = 128
+
+
+class _TooLarge(MemoryError):
+    """A tile's relief makes its epipolar images larger than the budget allows."""
+
+
+def make_tile(job: Job, box: Box, devices: Devices) -> Tile:
+    evidence = Evidence.empty(box, len(job.views))
+    tile = Tile.empty(box, evidence.layers)
+    tile.notes.update(pairs=[], splits=0, host_s=0.0, backend_s=0.0)
+    parts = [box]
+    while parts:
+        part = parts.pop()
+        try:
+            _work(job, part, devices, tile)
+        except MemoryError as error:
+            if not _can_split(job, part):
+                raise
+            if not isinstance(error, _TooLarge):
+                log.info("Out of memory in the tile at %d, %d: splitting it", part.x, part.y)
+            tile.notes["splits"] += 1
+            parts += part.blocks(PATCH * math.ceil(max(part.width, part.height) / 2 / PATCH))
+    return tile
+
+
+def _can_split(job: Job, box: Box) -> bool:
+    return max(box.width, box.height) > max(PATCH, LEAST_SPLIT_PX / job.cell)
+
+
+def _work(job: Job, box: Box, devices: Devices, tile: Tile) -> None:
+    started, waited = time.perf_counter(), 0.0
+    around = box.grown(job.margin)
+    grid = job.grid.window(around)
+    covering = job.covering(box)
+    pairs = [found for index in covering if (found := rectify(job, index, grid))]
+    if pairs:
+        largest = max(
+            math.prod(found.epipolar.shape)
+            * (1 + max(found.epipolar.vertical - (job.vertical or 0), 0))
+            for found in pairs
+        )
+        if largest > job.max_pixels and _can_split(job, box):
+            raise _TooLarge
+        wanted = _wanted(job, grid, [job.outlines[index] for index in covering])
+        epipolar, shape = [found.epipolar for found in pairs], (grid.height, grid.width)
+        waited = time.perf_counter()
+        surface = devices.run(match_tile, epipolar, shape, wanted, job.recipe)
+        waited = time.perf_counter() - waited
+        _keep(job, surface, pairs, box, around, tile)
+    tile.notes["backend_s"] += waited
+    tile.notes["host_s"] += time.perf_counter() - started - waited
+
+
+def _keep(
+    job: Job, surface: Surface, pairs: Sequence[Rectified], box: Box, around: Box, tile: Tile
+) -> None:
+    grid, inner = job.grid.window(around), box.slices(around)
+    matched = np.where(surface.measured, surface.heights, np.float32(np.nan))
+    images = [Plain(view) for view in job.views]
+    evidence = tile_evidence(images, grid, matched, job.height)
+    origin = tile.box
+    Evidence(tile.evidence).put(
+        box._replace(x=box.x - origin.x, y=box.y - origin.y),
+        evidence,
+        around._replace(x=around.x - origin.x, y=around.y - origin.y),
+    )
+    heights = surface.heights if job.fill else matched
+    if job.fill:
+        heights[_unseen(surface, pairs, grid)] = np.nan
+    tile.put(box, heights[inner], surface.errors[inner], surface.measured[inner])
+    tile.notes["pairs"] += [found.notes for found in pairs]
+
+
+def _wanted(job: Job, grid: Grid, outlines: Sequence[Any]) -> np.ndarray:
+    """The squares in which holes are worth filling.
+
+    They are filled under --no-fill too, so that the measured heights are the same either way.
+    """
+    columns, rows = (BLOCK * (np.arange(n // BLOCK + 1) + 0.5) for n in (grid.width, grid.height))
+    region = shapely.union_all(outlines).buffer((job.margin + BLOCK) * grid.dx, quad_segs=1)
+    return shapely.contains_xy(region, *grid.to_map(*np.meshgrid(columns, rows))).view(np.uint8)
+
+
+def _unseen(surface: Surface, pairs: Sequence[Rectified], grid: Grid) -> np.ndarray:
+    """The filled cells that lie outside the images, or on their no data, in every pair."""
+    unseen = np.isfinite(surface.heights) & ~surface.measured
+    for found in pairs:
+        if not unseen.any():
+            break
+        missed = np.zeros(unseen.shape, bool)
+        for view, crop in zip(found.pair.views, found.crops, strict=True):
+            void = np.isnan(crop.pixels)
+            if void.any():
+                projection = Projection.of(view.camera, grid, surface.heights)
+                x, y = projection.pixels(surface.heights, grid.box)[:, unseen]
+                x, y = (x + 0.5 - crop.box.x) / crop.reduce, (y + 0.5 - crop.box.y) / crop.reduce
+                x, y = (
+                    np.nan_to_num(v).clip(0, n - 1)
+                    for v, n in zip((x, y), void.shape[::-1], strict=True)
+                )
+                missed[unseen] |= void[y.astype(int), x.astype(int)]
+        unseen &= missed
+    return unseen
