@@ -101,7 +101,7 @@ def link(ptx: str, capability: tuple[int, int]) -> tuple[bytes, str]:
 
 def cubin_of(stage: Stage, kinds: tuple[str, ...], capability: tuple[int, int]) -> Path:
     """The file of a stage's machine code, compiled if need be."""
-    sources = (sources_stamp(), Path(__file__).read_bytes(), version("numba-cuda"))
+    sources = (sources_stamp(stage.__module__), Path(__file__).read_bytes(), version("numba-cuda"))
     key = hashlib.sha256(repr((stage.__module__, kinds, capability, sources)).encode())
     path = _cache_folder() / f"{stage.__name__}-{key.hexdigest()[:24]}.cubin"
     if not path.exists():
