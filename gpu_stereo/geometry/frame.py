@@ -6,14 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.geometry.geodesy import enu_axes, ray_to_height, to_ecef, to_enu
 from gpu_stereo.geometry.reproject import LONLAT, convert
 from gpu_stereo.geometry.rotation import rotation_angles, rotation_matrix
+
+LOCAL_CRS = "+proj=tmerc +lon_0=0 +lat_0=0 +datum=WGS84 +units=m"
+"""Stands in for a frame whose place on Earth is unknown. It is never written to a file."""
 
 
 @dataclass(frozen=True)
 class FrameCamera:
     """Easting and northing in a projected `crs`, with height, are taken as Cartesian metres.
 
+    With an `origin` (lon, lat, h) in place of a CRS, the axes are east, north and up from there.
     The camera's x axis points right in the image, y up, and it looks along -z. `angles` are omega,
     phi and kappa in degrees: Rx(omega) Ry(phi) Rz(kappa) turns those axes into the map's.
     `focal_length` and `pixel_size` (x, y) are in millimetres, `principal_point` in pixels.
@@ -26,6 +31,7 @@ class FrameCamera:
     pixel_size: tuple[float, ...]
     principal_point: tuple[float, ...]
     height_range: tuple[float, float]
+    origin: tuple[float, float, float] | None = None
 
     @property
     def rotation(self) -> Floats:
@@ -33,9 +39,12 @@ class FrameCamera:
 
     def project(self, lon: ArrayLike, lat: ArrayLike, h: ArrayLike) -> tuple[Floats, Floats]:
         lon, lat, h = np.broadcast_arrays(lon, lat, h)
-        east, north = convert(LONLAT, self.crs, lon, lat)
+        if self.origin:
+            point = to_enu(lon, lat, h, self.origin)
+        else:
+            point = np.stack([*convert(LONLAT, self.crs, lon, lat), h], -1)
         with np.errstate(all="ignore"):
-            look = (np.stack([east, north, h], -1) - self.position) @ self.rotation
+            look = (point - self.position) @ self.rotation
             scale = np.where(look[..., 2] < 0, -self.focal_length / look[..., 2], np.nan)
             x = self.principal_point[0] + scale * look[..., 0] / self.pixel_size[0]
             y = self.principal_point[1] - scale * look[..., 1] / self.pixel_size[1]
@@ -46,6 +55,9 @@ class FrameCamera:
         right = (x - self.principal_point[0]) * self.pixel_size[0]
         up = (self.principal_point[1] - y) * self.pixel_size[1]
         look = np.stack([right, up, np.full(x.shape, -self.focal_length)], -1) @ self.rotation.T
+        if self.origin:
+            axes = enu_axes(*self.origin[:2])
+            return ray_to_height(to_ecef(*self.origin) + self.position @ axes, look @ axes, h)
         with np.errstate(all="ignore"):
             reach = (h - self.position[2]) / look[..., 2]
             point = self.position + np.where(reach > 0, reach, np.nan)[..., None] * look

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Floats
-from gpu_stereo.geometry.frame import FrameCamera, heights_below
+from gpu_stereo.geometry.frame import LOCAL_CRS, FrameCamera, heights_below
 from gpu_stereo.geometry.geodesy import SEMI_MINOR
 from gpu_stereo.geometry.pushbroom import PushbroomCamera
 from gpu_stereo.geometry.rotation import rotation_angles, rotation_matrix
@@ -97,14 +97,23 @@ def parse_camera_json(source: str, text: str) -> FrameCamera | PushbroomCamera:
 
 def _frame(fields: Fields) -> FrameCamera:
     position = fields.numbers("position", 3).tolist()
+    crs, origin = fields.values.get("crs", ""), None
+    if "origin" in fields.values:
+        lon, lat, h = fields.numbers("origin", 3).tolist()
+        if crs or abs(lat) > 90:
+            raise fields.error("origin", "longitude, latitude and height, and then no crs")
+        origin = lon, lat, h
+    else:
+        crs = LOCAL_CRS if crs == "local" else metric_crs(fields.source, crs)
     return FrameCamera(
-        metric_crs(fields.source, fields.values.get("crs", "")),
+        crs,
         tuple(position),
         tuple(fields.numbers("angles", 3).tolist()),
         float(fields.numbers("focal_length", positive=True)),
         tuple(fields.numbers("pixel_size", 2, positive=True).tolist()),
         tuple(fields.numbers("principal_point", 2).tolist()),
         fields.heights(heights_below(position[2])),
+        origin,
     )
 
 
@@ -153,4 +162,7 @@ def write_camera(path: PathLike, camera: FrameCamera | PushbroomCamera) -> None:
     content |= {key: getattr(camera, key) for key in camera.__dataclass_fields__}
     if isinstance(camera, PushbroomCamera):
         content |= {"model": "pushbroom", "mounting": np.degrees(rotation_angles(camera.mounting))}
+    else:
+        content |= {"crs": "local"} if camera.crs == LOCAL_CRS else {}
+        del content["crs" if camera.origin else "origin"]
     write_json(path, {key: np.asarray(value).tolist() for key, value in content.items()})

@@ -16,6 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from gpu_stereo.errors import InputError, RunError
+from gpu_stereo.geometry.frame import LOCAL_CRS
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.io.atomic import PathLike, atomic_path, partial_name
 
@@ -90,7 +91,7 @@ def create_raster(
     `profile` goes to rasterio, for `rpcs` or `photometric`.
     """
     if isinstance(grid, Grid):
-        profile["crs"] = grid.crs or None
+        profile["crs"] = None if grid.crs in ("", LOCAL_CRS) else grid.crs
         profile["transform"] = rasterio.Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north)
     profile |= {"width": grid.width, "height": grid.height, "count": count, "dtype": dtype}
     profile |= {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "BIGTIFF": "IF_SAFER"}

@@ -63,7 +63,7 @@ class Landscape:
         ground = self.terrain(across, across)[0]
         self.ground_range = float(ground.min()), float(ground.max())
         self.tallest = max([60 * pixel, *(block.height for block in scene.blocks)])
-        self.texture = _texture(scene.seed)
+        self.texture = texture(scene.seed, TILE, 0.2)
 
     def _dry(self, hills: Floats, east: Floats, north: Floats) -> Floats:
         plane = self.scene.base_height + self.scene.slope[0] * east + self.scene.slope[1] * north
@@ -141,10 +141,11 @@ def _uniform(i: Floats, j: Floats, seed: int, count: int) -> Floats:
     return (state >> np.uint64(11)) / 2.0**53
 
 
-def _texture(seed: int) -> np.ndarray:
-    """A tile of unit variance that wraps around, with equal contrast in each octave."""
-    frequency = np.hypot(np.fft.fftfreq(TILE)[:, None], np.fft.rfftfreq(TILE))
-    gain = np.exp(-((frequency / 0.2) ** 2)) / np.hypot(frequency, 1 / 200)
+def texture(seed: int, side: int, finest: float) -> np.ndarray:
+    """A tile of unit variance that wraps around, with equal contrast in each octave up to about
+    `finest` cycles per cell."""
+    frequency = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
+    gain = np.exp(-((frequency / finest) ** 2)) / np.hypot(frequency, 1 / 200)
     gain[0, 0] = 0
     phase = np.random.default_rng((seed, 4)).uniform(0, 2 * np.pi, gain.shape)
     tile = np.fft.irfft2(gain * np.exp(1j * phase))

@@ -12,12 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from gpu_stereo.geometry.datum import ELLIPSOID
 from gpu_stereo.geometry.grid import Box, Grid
-from gpu_stereo.io.atomic import PathLike, make_folder
+from gpu_stereo.io.atomic import PathLike, make_folder, write_json
+from gpu_stereo.io.frame_list import FrameList, write_frame_list
 from gpu_stereo.io.geoid import DATUM_TAG
-from gpu_stereo.io.raster import BLOCK, create_raster
+from gpu_stereo.io.raster import BLOCK, create_raster, write_raster
 from gpu_stereo.io.rpc_fields import rpc_fields
 from gpu_stereo.simulate.render import Renderer
 from gpu_stereo.simulate.scene import Scene
+from gpu_stereo.simulate.sequence import SimulatedSequence
 from gpu_stereo.threads import Progress, in_order
 
 _FIRST_VIEW = datetime(2024, 6, 1, 10, 30)
@@ -66,3 +68,23 @@ def write_scene(scene: Scene, output: PathLike, progress: Progress | None = None
             tags={DATUM_TAG: ELLIPSOID.name},
         )
     return SimulatedScene(tuple(views), truth)
+
+
+def write_sequence(
+    sequence: SimulatedSequence, output: PathLike, progress: Progress | None = None
+) -> SimulatedScene:
+    folder, flight, frames = make_folder(output), sequence.flight, sequence.frames
+    files = tuple(folder / f"frame{view:03}.tif" for view in range(flight.frames))
+    for view, image in in_order(sequence.image, range(flight.frames), "frames", progress):
+        write_raster(files[view], image, None)
+    write_frame_list(folder / "frames.csv", FrameList(files, *sequence.table.T))
+    write_raster(folder / "truth.tif", sequence.heights, sequence.grid, units=["metre"])
+    truth = {
+        "format_version": 1,
+        "focal_length_mm": flight.focal_length,
+        "pixel_size_um": flight.pixel_size,
+        "principal_point": frames.principal.tolist(),
+        "rolls": np.degrees(frames.rolls).tolist(),
+    }
+    write_json(folder / "truth.json", truth)
+    return SimulatedScene(files, folder / "truth.tif")
