@@ -1,0 +1,40 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The CUDA extra that the driver supports; none without a GPU.
+CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA[A-Z ]* Version: *\([0-9]*\).*/\1/p' | head -1)
+GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA)),cuda12,cuda13))
+# Without a GPU, the tests still compile the kernels, where NVIDIA has wheels.
+KERNELS := $(or $(GPU),$(if $(filter Linux,$(shell uname)),nvrtc))
+comma := ,
+
+.PHONY: demo install test lint gpu-report
+
+demo: install
+	$(BIN)/gpu-stereo demo
+
+install: $(VENV)/.installed
+
+test: $(VENV)/.developing
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+gpu-report: $(VENV)/.developing
+	$(BIN)/python bench/gpu_report.py gpu-report.zip
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(GPU),[$(GPU)])'
+	touch $@
+
+$(VENV)/.developing: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[test,lint$(if $(KERNELS),$(comma)$(KERNELS))]'
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,24 @@
+"""`match`: the disparities of a rectified pair of files."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_stereo.errors import InputError
+from gpu_stereo.io.atomic import PathLike, refuse_overwriting
+from gpu_stereo.io.raster import write_raster
+from gpu_stereo.io.rectified import read_grey
+from gpu_stereo.matching.rectified import Disparities, match
+
+
+def match_files(left: PathLike, right: PathLike, output: PathLike, **options: Any) -> Disparities:
+    """`options` are those of `match`."""
+    refuse_overwriting([output], [left, right])
+    images = read_grey(left), read_grey(right)
+    try:
+        result = match(*images, **options)
+    except InputError as error:
+        raise InputError(f"{left} and {right}: {error}") from error
+    labels = {"descriptions": ["x_left - x_right"], "units": ["pixel"]}
+    write_raster(output, result.disparity, None, nodata=np.nan, **labels)
+    return result
