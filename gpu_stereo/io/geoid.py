@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
+from gpu_stereo.geometry.frame import LOCAL_CRS
 from gpu_stereo.io.atomic import PathLike
 
 FOLDER_VARIABLE = "GPU_STEREO_GEOID_DIR"
@@ -56,7 +57,7 @@ def record_datum(crs: str, name: str | None) -> tuple[str, dict[str, str]]:
     A known geoid makes the CRS compound. GeoTIFF cannot hold a projected CRS with ellipsoidal
     heights, so there the tag alone says it.
     """
-    if name is None:
+    if name is None or crs == LOCAL_CRS:
         return crs, {}
     if crs and name in GEOIDS:
         from pyproj import CRS

@@ -27,18 +27,23 @@ from gpu_stereo.io.control import images_named
 from gpu_stereo.io.frame_list import FrameList, read_frame_list, write_points
 from gpu_stereo.io.image import ImageReader, View
 from gpu_stereo.io.raster import write_raster
+from gpu_stereo.io.run_folder import DSM, QUALITY, REPORT, RUN
 from gpu_stereo.orientation.joint import Joint
 from gpu_stereo.orientation.sequence import Orientation, orient_sequence
-from gpu_stereo.pipeline.arguments import check_length, local_crs
+from gpu_stereo.pipeline.arguments import local_crs
+from gpu_stereo.pipeline.commands.dsm import dsm_of_views
+from gpu_stereo.pipeline.settings import make_settings
 from gpu_stereo.threads import Progress
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+_FILES = ("sequence.json", "points.csv", "surface.tif")
 _SIDES_PX = (96, 1024)  # smaller frames cannot be matched; larger ones are oriented reduced
 _ROUGH_ROLL_DEGREES = 60
 _ROLL_SIGMA_DEGREES, _PRINCIPAL_SIGMA_PX = 0.5, 0.5  # beyond these, no number is given
 _SURFACE_CELLS = 128
+_DENSE_FRAMES = 9
 _POOR_FIT_PX = 0.5
 
 Place = tuple[float, float, float]
@@ -73,13 +78,13 @@ def solve_sequence(
     a frame's file and its rough roll in degrees, for when the images cannot tell hills from pits.
     """
     _check_options(focal_length, pixel_size, aim)
-    check_length("--resolution", resolution)
+    settings = make_settings({"resolution": resolution, "backend": backend})
     listed = read_frame_list(table)
     hint = None if roll is None else _hint(table, listed, *roll)
     size, bands = _inspect(listed.files)
     folder, names = Path(output), distinct_names(list(map(str, listed.files)))
     images = [folder / "cameras" / f"{name}.vrt" for name in names]
-    results = [folder / name for name in ("sequence.json", "points.csv", "surface.tif", "dsm.tif")]
+    results = [folder / name for name in (*_FILES, DSM, QUALITY, REPORT, RUN)]
     results += [image.with_suffix(end) for image in images for end in (".vrt", ".camera.json")]
     refuse_overwriting(results, [table, *listed.files])
     make_folder(folder)
@@ -121,6 +126,9 @@ def solve_sequence(
     write_json(results[0], summary)
     left_out = tuple(str(listed.files[view]) for view in sorted(found.left_out))
     dsm = None
+    if dense:
+        chosen = [views[view] for view in _spread(frames, list(views))]
+        dsm = dsm_of_views(chosen, folder, settings, progress).dsm
     return SequenceResult(dsm, tuple(images[view] for view in views), left_out, summary)
 
 
@@ -264,6 +272,16 @@ def _camera(
         heights,
         aim,
     )
+
+
+def _spread(frames: AimedFrames, views: list[int]) -> list[int]:
+    """A few of `views`, each as far as can be from those before it."""
+    steepest = max(views, key=lambda view: frames.axes[view, 2, 2])
+    chosen = [steepest]
+    while len(chosen) < min(len(views), _DENSE_FRAMES):
+        nearest = np.min([frames.angles_from(view) for view in chosen], axis=0)
+        chosen.append(max(set(views) - set(chosen), key=nearest.__getitem__))
+    return sorted(chosen)
 
 
 def _write_surface(path: Path, ground: Floats, crs: str) -> None:
