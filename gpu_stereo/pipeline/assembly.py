@@ -84,7 +84,7 @@ def assemble(
 
         def status(box: Box) -> tuple[np.ndarray, np.ndarray]:
             with open_raster(folder / QUALITY) as quality:
-                values = quality.read(1, window=[(s.start, s.stop) for s in box.slices()])
+                values = quality.read(1, window=tuple((s.start, s.stop) for s in box.slices()))
             classes = np.select(
                 [values == Status.WATER, values == Status.CLOUD], [Cover.WATER, Cover.CLOUD]
             )
