@@ -8,30 +8,39 @@
 
 constexpr u32 ONES = 0x01010101u;
 constexpr u32 TOPS = 0x80808080u;
+constexpr u32 SPREAD_TOPS = 0xba98, ALL_HIGH = 0x7654;  // selectors
 constexpr u64 TAG_BITS = 0x8080808080808080ull;
 constexpr int TAGS = 255;
 constexpr int JOBS = 4;  // two sweeps of two views
 
 struct Penalties {
-    int p1, p2, edge_slope, edge_reach, p1_vertical;
+    int p1, p2, edge_slope, edge_reach, p1_vertical, cost_weight;
 };
 
-// 0xff in each byte whose top bit is set.
-__device__ __forceinline__ u32 spread_tops(u32 bytes) {
+// As __byte_perm, but a selector's top bit asks for the byte's top bit in all of its bits.
+__device__ __forceinline__ u32 permute(u32 low, u32 high, u32 selectors) {
 #ifdef __CUDA_ARCH__
-    u32 mask;
-    asm("prmt.b32 %0, %1, 0, 0xba98;" : "=r"(mask) : "r"(bytes));
-    return mask;
+    u32 bytes;
+    asm("prmt.b32 %0, %1, %2, %3;" : "=r"(bytes) : "r"(low), "r"(high), "r"(selectors));
+    return bytes;
 #else
-    return (bytes >> 7 & ONES) * 0xff;
+    const u32 bytes = __byte_perm(low, high, selectors);
+    return selectors & 8 ? (bytes >> 7 & ONES) * 0xff : bytes;  // all four here, or none
 #endif
+}
+
+// Hides where a value came from, or the compiler would work it out anew at every step.
+template <typename T>
+__device__ __forceinline__ T kept(T value) {
+    asm("" : "+r"(value));
+    return value;
 }
 
 __device__ __forceinline__ u32 pick(u32 mask, u32 yes, u32 no) { return no ^ ((yes ^ no) & mask); }
 
 // Four minima of 7-bit values in three instructions; __vminu4 is emulated by more.
 __device__ __forceinline__ u32 min4(u32 a, u32 b) {
-    return pick(spread_tops(a + TOPS - b), b, a);
+    return pick(permute(a + TOPS - b, 0, SPREAD_TOPS), b, a);
 }
 
 // Path costs leave each byte's top bit free. In the relay those 8 bits name the band that wrote
@@ -64,7 +73,7 @@ struct Site {
     u32 word;
     int low, high;
     __device__ __forceinline__ Site(u32 site = NO_SITE)
-        : word(site), low(low_run(site)), high(high_run(site)) {}
+        : word(site), low(kept(low_run(site))), high(kept(high_run(site))) {}
 };
 
 // One lane's part in advancing the four paths by a pixel.
@@ -75,23 +84,26 @@ struct Paths {
     u32 p1, p2, p1_vertical, edge_reach, edge_slope;
     int k, beside, plane_up, plane_down;
     bool idle;
-    // Byte selectors for the cells one offset below and above, without and with a gap between the
-    // runs. A cell with no such neighbour takes itself, which never wins.
+    // Byte selectors for the cells below the even ones and above the odd ones, without and with a
+    // gap between the runs. A cell with no such neighbour takes its other one twice.
     u32 below[2], above[2];
 
     __device__ __forceinline__ Paths(Penalties penalties, int planes)
-        : p1(ONES * penalties.p1), p2(ONES * penalties.p2), p1_vertical(ONES * penalties.p1_vertical),
-          edge_reach(ONES * penalties.edge_reach), edge_slope(penalties.edge_slope) {
+        : p1(kept(ONES * penalties.p1)),
+          p2(kept(ONES * penalties.p2)),
+          p1_vertical(ONES * penalties.p1_vertical),
+          edge_reach(kept(ONES * penalties.edge_reach)),
+          edge_slope(penalties.edge_slope) {
         const int lane = threadIdx.x % 32, plane = lane % LANES / CHUNKS;
-        k = lane % CHUNKS;
-        beside = lane - k;
+        k = kept(lane % CHUNKS);
+        beside = kept(lane - k);
         idle = VERTICAL && plane >= planes;
         plane_up = plane > 0 ? lane - CHUNKS : lane;
         plane_down = plane < planes - 1 ? lane + CHUNKS : lane;
 #pragma unroll
         for (int gap = 0; gap < 2; gap++) {
-            below[gap] = k == 0 || (gap && k == RUN) ? 0x6544 : 0x6543;
-            above[gap] = k == CHUNKS - 1 || (gap && k == RUN - 1) ? 0x3321 : 0x4321;
+            below[gap] = kept(k == 0 || (gap && k == RUN) ? 0x6544 : 0x6543);
+            above[gap] = kept(k == CHUNKS - 1 || (gap && k == RUN - 1) ? 0x3321 : 0x4321);
         }
     }
 
@@ -115,14 +127,14 @@ struct Paths {
             const int holder = (i ? beside - LANES : beside) + (low < RUN ? low : high + RUN);
             const u32 jump = repeated(jumps, i);
             // The lesser of the path's cost and the jump; a chunk not searched there costs the jump.
-            const u32 bias = low < RUN || high < RUN ? TOPS - jump : TOPS;
+            const u32 choice = low < RUN || high < RUN ? SPREAD_TOPS : ALL_HIGH;
             u32 a = __shfl_sync(WARP, paths[i].x, holder), b = __shfl_sync(WARP, paths[i].y, holder);
-            a = pick(spread_tops(a + bias), jump, a);
-            b = pick(spread_tops(b + bias), jump, b);
+            a = pick(permute(a + TOPS - jump, ~0u, choice), jump, a);
+            b = pick(permute(b + TOPS - jump, ~0u, choice), jump, b);
 
             const u32 before = __shfl_up_sync(WARP, b, 1), after = __shfl_down_sync(WARP, a, 1);
-            u32 x = min4(a, p1 + min4(__byte_perm(before, a, lower), __byte_perm(a, b, 0x4321)));
-            u32 y = min4(b, p1 + min4(__byte_perm(a, b, 0x6543), __byte_perm(b, after, upper)));
+            u32 x = min4(a, p1 + min4(b, permute(before, b, lower)));
+            u32 y = min4(b, p1 + min4(a, permute(a, after, upper)));
             if (VERTICAL) {
                 x = min4(x, p1_vertical + across_planes(a));
                 y = min4(y, p1_vertical + across_planes(b));
@@ -163,7 +175,8 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
     const int band = ticket / JOBS, job = ticket % JOBS, view = job / 2;
 
     const bool turned = job % 2;
-    const int ahead = turned ? -1 : 1, stored_row = turned ? ROWS - 1 - row : row;
+    const int ahead = kept(turned ? -1 : 1), stored_row = turned ? ROWS - 1 - row : row;
+    const u32 weight = (penalties.cost_weight + turned) / 2;
     const u64 start = turned ? wave.front(view, wave.bands - 1 - band, wave.steps - 1)
                              : wave.front(view, band, 0);
     const uint2* costs = volume + start * 32 + stored_row * LANES + member;
@@ -173,7 +186,7 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
     // The last row's lanes also stand in for the row above the band, which they read at x = step.
     const bool last_row = row == ROWS - 1;
     const int arriving = last_row && band > 0 ? width : 0;
-    const u32 leaving = last_row ? width : 0;
+    const u32 leaving = kept(last_row ? width : 0);
     const u32* sites_above = sites + (band ? ahead * (2 * ROWS - wave.steps) * ROWS : 0);
     const u64 slots = (u64)width * SLOT;
     u64* const own_relay = relay + 4 + job * ((wave.bands + TAGS - 1) / TAGS) * slots + member;
@@ -185,6 +198,7 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
     const uint2 zero = make_uint2(0, 0);
     Site from[4];
     uint2 along = zero, back = zero, down[2] = {zero, zero}, forth[3] = {zero, zero, zero};
+    u64 mail[3] = {0, 0, 0};
     u32 next_site[AHEAD];
     uint2 next_cost[AHEAD];
 #pragma unroll
@@ -202,31 +216,36 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
             sites += ahead * ROWS, costs += ahead * 32;
 
             const bool receives = step < arriving;
-            u64 mail[3] = {0, 0, 0};
             const auto collect = [&] {
 #pragma unroll
                 for (int i = 0; i < 3; i++)
-                    if (receives) mail[i] = inbox[turn * SLOT + i * LANES] ^ expected;
+                    if (receives) mail[i] = inbox[turn * SLOT + i * LANES];
             };
-            collect();
+            const auto stale = [&] {
+                const u64 wrong = (mail[0] ^ expected) | (mail[1] ^ expected) | (mail[2] ^ expected);
+                return __any_sync(WARP, receives && wrong & TAG_BITS);
+            };
+            collect();  // not looked at before this step's work is done
             const u32 passed = receives ? *sites_above : last_row ? NO_SITE : site.word;
             sites_above += ahead * ROWS;
 
             uint2 fresh[4] = {along, back, down[1], forth[2]};
-            *out = paths.advance(site, cost, from, fresh);
+            const uint2 added = paths.advance(site, cost, from, fresh);
+            *out = make_uint2(added.x + weight * cost.x, added.y + weight * cost.y);
             out += ahead * 32;
 #pragma unroll
             for (int i = 0; i < 3; i++)
                 if ((u32)wave.x(step, ROWS - 1) < leaving)
                     outbox[turn * SLOT + i * LANES] = joined(fresh[1 + i]) | tag;
 
-            for (u32 polls = 0; __any_sync(WARP, (mail[0] | mail[1] | mail[2]) & TAG_BITS ? 1 : 0);) {
+            for (u32 polls = 0; stale();) {
                 if (++polls > 1u << 26) __trap();  // an error is better than a GPU that hangs
                 __nanosleep(256);
                 collect();
             }
 #pragma unroll
-            for (int i = 0; i < 3; i++) fresh[1 + i] = last_row ? halves(mail[i]) : fresh[1 + i];
+            for (int i = 0; i < 3; i++)
+                if (last_row) fresh[1 + i] = halves(mail[i] & ~TAG_BITS);
 
             from[0] = site, from[3] = from[2], from[2] = from[1];
             from[1] = Site(__shfl_sync(WARP, passed, lane - LANES));
@@ -238,14 +257,15 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
     }
 }
 
-// `sums` is two volumes, one per sweep: half of what its four paths add to each cell's cost.
+// `sums` is two volumes, one per sweep: half of what its four paths add to each cell's cost, and
+// its half of the weighted cost. With a `cost_weight` of up to 4 that fits a byte.
 #define AGGREGATE(NAME, LANES, VERTICAL)                                                          \
-    extern "C" __global__ void __launch_bounds__(32 * JOBS)                                       \
+    extern "C" __global__ void __launch_bounds__(32 * JOBS, 3)                                    \
     NAME(const uint2* __restrict__ volume, const u32* __restrict__ fronts, int width, int height, \
-         int planes, int p1, int p2, int edge_slope, int edge_reach, int p1_vertical, u64* relay, \
-         uint2* __restrict__ sums) {                                                              \
-        sweep<LANES, VERTICAL>(volume, fronts, width, height, planes,                             \
-                               {p1, p2, edge_slope, edge_reach, p1_vertical}, relay, sums);       \
+         int planes, int p1, int p2, int edge_slope, int edge_reach, int p1_vertical,             \
+         int cost_weight, u64* relay, uint2* __restrict__ sums) {                                 \
+        const Penalties penalties{p1, p2, edge_slope, edge_reach, p1_vertical, cost_weight};      \
+        sweep<LANES, VERTICAL>(volume, fronts, width, height, planes, penalties, relay, sums);    \
     }
 
 AGGREGATE(aggregate_4, 4, false)

@@ -12,6 +12,7 @@ constexpr int ZERO_CHUNK = 2048;
 constexpr u32 NO_SITE = 0x7fffffffu;
 constexpr int PAD = 16;
 constexpr u32 NO_DESCRIPTOR = 0x80000000u;
+constexpr int CENSUS_WORDS = 2;
 constexpr int MAX_COST = 40;
 constexpr int UNKNOWN_COST = 18;
 
@@ -20,12 +21,20 @@ __device__ __forceinline__ int clamped(int value, int low, int high) {
     return min(max(value, low), high);
 }
 
+__device__ __forceinline__ int log2_of(int power) { return 31 - __clz(power); }
+
 __device__ __forceinline__ int low_run(u32 site) { return site & 0xfff; }
 __device__ __forceinline__ int high_run(u32 site) { return site >> 12 & 0xfff; }
 
-// The k-th chunk of a window whose runs are `run` chunks long.
-__device__ __forceinline__ int chunk_at(u32 site, int k, int run) {
-    return k < run ? low_run(site) + k : high_run(site) + k - run;
+// The first offset of the k-th chunk of a window whose runs are `run` chunks long.
+__device__ __forceinline__ int chunk_start(u32 site, int k, int run) {
+    return ((k < run ? low_run(site) + k : high_run(site) + k - run) - ZERO_CHUNK) * CHUNK;
+}
+
+// A chunk's even cells fill its first word and its odd cells the second, so that each word holds
+// the other's neighbours. This is where a pixel's cell lies among its bytes.
+__device__ __forceinline__ int byte_of(int cell) {
+    return (cell & -CHUNK) | (cell & 1) << 2 | (cell >> 1 & 3);
 }
 
 // A lane holds one chunk (8 bytes) of one pixel, and a warp a band of 32 / lanes rows. Each row
@@ -39,32 +48,19 @@ struct Wavefront {
 
     __device__ __forceinline__ Wavefront(int width, int height, int lanes_per_pixel)
         : lanes(lanes_per_pixel),
-          rows(32 / lanes_per_pixel),
-          bands((height + rows - 1) / rows),
+          rows(32 >> log2_of(lanes_per_pixel)),
+          bands((height + rows - 1) >> log2_of(rows)),
           steps(width + 2 * rows + 2) {}
 
     __device__ __forceinline__ int x(int step, int row) const { return step - 2 - 2 * row; }
     __device__ __forceinline__ u64 front(int view, int band, int step) const {
-        return ((u64)view * bands + band) * steps + step + AHEAD;
+        return (u64)(u32)(view * bands + band) * (u32)steps + (u32)(step + AHEAD);
+    }
+    __device__ __forceinline__ u64 first_chunk(int view, int y, int x) const {
+        const int row = y & (rows - 1);
+        return front(view, y >> log2_of(rows), x + 2 + 2 * row) * 32 + (u32)(row * lanes);
     }
     __device__ __forceinline__ u64 volume() const { return front(2, 0, AHEAD) * 32; }
-};
-
-// For kernels with no order among pixels: blocks of FRONTS warps, on a grid of (steps, bands, 2).
-constexpr int FRONTS = 8;
-
-struct Cell {
-    int view, step, row, lane, x, y;
-    u64 front;
-
-    __device__ __forceinline__ explicit Cell(const Wavefront& wave)
-        : view(blockIdx.z),
-          step(blockIdx.x * FRONTS + threadIdx.x / 32),
-          row(threadIdx.x % 32 >> (31 - __clz(wave.lanes))),
-          lane(threadIdx.x & (wave.lanes - 1)),
-          x(wave.x(step, row)),
-          y(blockIdx.y * wave.rows + row),
-          front(wave.front(view, blockIdx.y, step)) {}
 };
 
 // For kernels with a thread per pixel: blocks of TILE_X x TILE_Y, on a grid over (x, y, view).
@@ -93,7 +89,7 @@ struct Pixel {
         : x(blockIdx.x * TILE_X + threadIdx.x),
           y(blockIdx.y * TILE_Y + threadIdx.y),
           view(blockIdx.z),
-          index(((u64)view * height + y) * width + x),
+          index((u64)(u32)(view * height + y) * (u32)width + (u32)x),
           inside(x < width && y < height) {}
 };
 

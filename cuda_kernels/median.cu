@@ -9,6 +9,42 @@ __device__ __forceinline__ float slope(float before, float centre, float after) 
     return a * b > 0.f ? (a > 0.f ? fminf(a, b) : fmaxf(a, b)) * 0.5f : 0.f;
 }
 
+// The least of the values with a weight of `wanted` at or below it.
+__device__ __forceinline__ float quantile(const float (&values)[25], const float (&weights)[25],
+                                          float wanted) {
+    const float last = __int_as_float(0x7f800000);
+    float sorted[32];
+#pragma unroll
+    for (int i = 0; i < 32; i++) sorted[i] = i < 25 ? fminf(values[i % 25], last) : last;
+
+    // Batcher's odd-even merge sort. Once unrolled, only its 140 exchanges are left.
+#pragma unroll
+    for (int round = 0; round < 25; round++) {
+        const int run = 1 << round / 5, reach = run >> round % 5;
+#pragma unroll
+        for (int i = 0; i < 25; i++) {
+            const int j = i + reach;
+            if (!reach || j >= 25 || (i ^ j) >= 2 * run || !(i & reach) != (reach == run)) continue;
+            const float low = fminf(sorted[i], sorted[j]);
+            sorted[j] = fmaxf(sorted[i], sorted[j]), sorted[i] = low;
+        }
+    }
+
+    // A bisection that moves the upper half down, because registers cannot be indexed.
+#pragma unroll
+    for (int round = 0; round < 5; round++) {
+        const int half = 16 >> round;
+        float below = 0.f;
+#pragma unroll
+        for (int tap = 0; tap < 25; tap++)
+            if (values[tap] <= sorted[half - 1]) below += weights[tap];
+#pragma unroll
+        for (int i = 0; i < 16; i++)
+            if (i < half) sorted[i] = below < wanted ? sorted[i + half] : sorted[i];
+    }
+    return sorted[0];
+}
+
 extern "C" __global__ void __launch_bounds__(TILE_X* TILE_Y)
 median(const float* __restrict__ field, const float* __restrict__ images, int width, int height,
        int step, float fade, float blend, float left_share, float right_share,
@@ -22,15 +58,17 @@ median(const float* __restrict__ field, const float* __restrict__ images, int wi
     }
 
     // A warp's taps are rows of adjacent values, which its neighbours have just brought into L1.
-    const u64 plane = (u64)pixel.view * height * width;
     float values[25], weights[25], total = 0.f;
 #pragma unroll
     for (int tap = 0; tap < 25; tap++) {
-        const int y = pixel.y + (tap / 5 - 2) * step, x = pixel.x + (tap % 5 - 2) * step;
-        values[tap] = value_at(field + plane, width, height, y, x);
-        const float contrast = fabsf(value_at(images + plane, width, height, y, x) - centre);
-        weights[tap] = fmaxf(FULL_WEIGHT - floorf(contrast * fade), 1.f);
-        if (values[tap] != values[tap]) weights[tap] = 0.f;
+        const int down = (tap / 5 - 2) * step, across = (tap % 5 - 2) * step;
+        const bool inside = (u32)(pixel.y + down) < (u32)height && (u32)(pixel.x + across) < (u32)width;
+        const int apart = inside ? down * width + across : 0;
+        const float value = (field + pixel.index)[apart];
+        const float contrast = fabsf((images + pixel.index)[apart] - centre);
+        const float weight = fmaxf(FULL_WEIGHT - floorf(contrast * fade), 1.f);
+        values[tap] = inside ? value : no_data();
+        weights[tap] = values[tap] == values[tap] ? weight : 0.f;
         total += weights[tap];
     }
     const float across = slope(values[10], own, values[14]), down = slope(values[2], own, values[22]);
@@ -39,15 +77,7 @@ median(const float* __restrict__ field, const float* __restrict__ images, int wi
         values[tap] -= across * (float)(tap % 5 - 2) + down * (float)(tap / 5 - 2);
 
     const float wanted = total * (pixel.view ? right_share : left_share);
-    float middle = __int_as_float(0x7f800000);
-#pragma unroll
-    for (int k = 0; k < 25; k++) {
-        float below = 0.f;
-#pragma unroll
-        for (int tap = 0; tap < 25; tap++)
-            if (values[tap] <= values[k]) below += weights[tap];
-        if (below >= wanted) middle = fminf(middle, values[k]);
-    }
+    const float middle = quantile(values, weights, wanted);
 
     float moment = 0.f, near = 0.f;
 #pragma unroll

@@ -1,67 +1,80 @@
-// Each pixel's cell of least summed cost, found by the lanes that hold its chunks.
-#include "common.cuh"
+// Each pixel's cell of least summed cost. A thread takes a pixel: its cells fill whole sectors of
+// memory, and a warp's results lie side by side.
+#include "cost.cuh"
 
-constexpr u32 NONE = 0xffff;
+constexpr int GROUP = 2 * CHUNK;  // cells in one load
 
-__device__ __forceinline__ u32 byte_of(uint2 bytes, int i) {
-    return (i < 4 ? bytes.x : bytes.y) >> 8 * (i % 4) & 0xff;
-}
+struct Sums {
+    const u8* __restrict__ forth;
+    const u8* __restrict__ back;
 
-__device__ __forceinline__ u32 least(u32 value, int lanes) {
-    for (int reach = 1; reach < lanes; reach *= 2)
-        value = min(value, __shfl_xor_sync(WARP, value, reach));
-    return value;
-}
+    __device__ __forceinline__ int at(int cell) const {
+        return forth[byte_of(cell)] + back[byte_of(cell)];
+    }
 
-extern "C" __global__ void __launch_bounds__(32 * FRONTS)
-winner(const uint2* __restrict__ volume, const uint2* __restrict__ sums,
-       const u32* __restrict__ fronts, int width, int height, int lanes, int chunks, int vertical,
-       int cost_weight, float* __restrict__ offset, signed char* __restrict__ dy,
-       u8* __restrict__ margin, u8* __restrict__ cost) {
+    // Calls visit(i, sum) for the cells `first` + i of a group.
+    template <typename Visit>
+    __device__ __forceinline__ void for_group(int first, Visit visit) const {
+        const uint4 f = *(const uint4*)(forth + first), b = *(const uint4*)(back + first);
+        const u32 ones[4] = {f.x, f.y, f.z, f.w}, others[4] = {b.x, b.y, b.z, b.w};
+#pragma unroll
+        for (int i = 0; i < GROUP; i++) {
+            const int word = byte_of(i) / 4, selector = 0x4440 + byte_of(i) % 4;
+            visit(i, (int)(__byte_perm(ones[word], 0, selector) + __byte_perm(others[word], 0, selector)));
+        }
+    }
+};
+
+extern "C" __global__ void __launch_bounds__(TILE_X* TILE_Y)
+winner(const u32* __restrict__ descriptors, const u32* __restrict__ sites, int width, int height,
+       int words, int gain, int lanes, int chunks, int vertical, const uint2* __restrict__ sweeps,
+       float* __restrict__ offset, signed char* __restrict__ dy, u8* __restrict__ margin,
+       u8* __restrict__ cost) {
+    const Pixel pixel(width, height);
+    if (!pixel.inside) return;
+    const u32 site = sites[pixel.index];
+    if (site == NO_SITE) {
+        offset[pixel.index] = no_data();
+        dy[pixel.index] = margin[pixel.index] = cost[pixel.index] = 0;
+        return;
+    }
     const Wavefront wave(width, height, lanes);
-    const Cell cell(wave);
-    if (cell.step < 2 || cell.step >= wave.steps - 2) return;  // whole warps, holding no pixel
+    const uint2* own = sweeps + wave.first_chunk(pixel.view, pixel.y, pixel.x);
+    const Sums sums{(const u8*)own, (const u8*)(own + wave.volume())};
+    const int cells = chunks * CHUNK, all_cells = cells * (2 * vertical + 1);
 
-    const u64 at = cell.front * 32 + threadIdx.x % 32;
-    const uint2 own = volume[at], forth = sums[at], back = sums[at + wave.volume()];
-    const int cells = chunks * CHUNK, first = cell.lane * CHUNK;
-    const bool idle = cell.lane >= chunks * (2 * vertical + 1);
+    // Keys order by sum, then by place, so that the first of equals wins.
+    int key = 0x7fffffff;
+#pragma unroll 1
+    for (int first = 0; first < all_cells; first += GROUP)
+        sums.for_group(first, [&](int i, int sum) { key = min(key, sum * 256 + first + i); });
+    const int best = key >> 8, place = key & 0xff, k = place & (cells - 1);
 
-    // Keys order by sum, then by place, so that the first of equals wins; the cost rides along.
-    u32 total[CHUNK], key = 0xffffffffu;
-#pragma unroll
-    for (int i = 0; i < CHUNK; i++) {
-        const u32 mine = byte_of(own, i);
-        total[i] = idle ? NONE : mine * cost_weight + byte_of(forth, i) + byte_of(back, i);
-        key = min(key, total[i] << 16 | (first + i) << 8 | mine);
+    int second = best + 255;
+#pragma unroll 1
+    for (int first = 0; first < all_cells; first += GROUP) {
+        const int apart = (first & (cells - 1)) - k;
+        sums.for_group(first, [&](int i, int sum) {
+            if ((u32)(apart + i + 1) > 2) second = min(second, sum);
+        });
     }
-    key = least(key, lanes);
-    const int best = key >> 16, place = key >> 8 & 0xff, k = place & (cells - 1);
 
-    u32 second = best + 255, below = NONE, above = NONE;
-#pragma unroll
-    for (int i = 0; i < CHUNK; i++) {
-        if ((u32)((first & (cells - 1)) + i - k + 1) > 2) second = min(second, total[i]);
-        if (first + i == place - 1) below = total[i];
-        if (first + i == place + 1) above = total[i];
-    }
-    const int base = threadIdx.x % 32 - cell.lane;
-    second = least(second, lanes);
-    below = __shfl_sync(WARP, below, base + max(place - 1, 0) / CHUNK);
-    above = __shfl_sync(WARP, above, base + (place + 1) / CHUNK);
-    if (cell.lane != 0 || cell.x < 0 || cell.x >= width || cell.y >= height) return;
-
-    const u32 site = fronts[cell.front * wave.rows + cell.row];
-    const int run = cells / 2;
-    const bool gap = high_run(site) != low_run(site) + chunks / 2, known = site != NO_SITE;
-    float found = (float)((chunk_at(site, k / CHUNK, chunks / 2) - ZERO_CHUNK) * CHUNK + k % CHUNK);
+    const int run = cells / 2, whole = chunk_start(site, k / CHUNK, chunks >> 1) + k % CHUNK;
+    const bool gap = high_run(site) != low_run(site) + (chunks >> 1);
+    float found = (float)whole;
     // The meeting point of two lines of equal slope; census costs rise like a V, not a parabola.
-    if (!(k == 0 || k == cells - 1 || (gap && (k == run || k == run - 1))))
-        found += (float)((int)below - (int)above) / (float)(2 * ((int)max(below, above) - best));
+    if (!(k == 0 || k == cells - 1 || (gap && (k == run || k == run - 1)))) {
+        const int below = sums.at(place - 1), above = sums.at(place + 1);
+        found += (float)(below - above) / (float)(2 * (max(below, above) - best));
+    }
 
-    const u64 pixel = ((u64)cell.view * height + cell.y) * width + cell.x;
-    offset[pixel] = known ? found : no_data();
-    dy[pixel] = known ? (place >> (31 - __clz(cells))) - vertical : 0;
-    margin[pixel] = known ? second - best : 0;
-    cost[pixel] = known ? key & 0xff : 0;
+    // Comparing descriptors once more reads less than the cost volume would.
+    const int down = (place >> log2_of(cells)) - vertical;
+    int own_cost[1];
+    Descriptors{descriptors, width, height, words, gain}.compare(pixel.view, pixel.y, pixel.x, down,
+                                                                 whole, own_cost);
+    offset[pixel.index] = found;
+    dy[pixel.index] = down;
+    margin[pixel.index] = second - best;
+    cost[pixel.index] = own_cost[0];
 }

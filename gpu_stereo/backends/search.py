@@ -72,3 +72,5 @@ class Penalties:
         highest = self.p2 + max(MAX_COST, self.p1, self.p1_vertical)
         if highest > 127 or self.edge_slope * self.edge_reach > self.p2:
             raise ValueError("path costs must lie within 7 bits")
+        if not 0 <= self.cost_weight <= 4:
+            raise ValueError("each sweep's sums must lie within 8 bits")

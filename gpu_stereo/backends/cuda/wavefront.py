@@ -1,19 +1,20 @@
 """Cost volume, aggregation and winners, on the layout of cuda_kernels/common.cuh."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
-from gpu_stereo.backends.cuda.launch import Dimensions, Kernel, Runtime
+from gpu_stereo.backends.cuda.launch import Kernel, Runtime, tile_grid
 from gpu_stereo.backends.protocol import Array, Winners
 from gpu_stereo.backends.search import Penalties, Window
 
 AHEAD, FRONTS, JOBS, TAGS = 3, 8, 4, 255
 
-COST = Kernel("cost.cu", "cost_volume", "u4* u4* i4 i4 i4 i4 i4 i4 i4 u8* u4*")
+_SEARCH = "u4* u4* i4 i4 i4 i4 i4 i4 i4"
+COST = Kernel("cost.cu", "cost_volume", f"{_SEARCH} u8* u4*")
 AGGREGATE = {
-    name: Kernel("aggregate.cu", f"aggregate_{name}", "u8* u4* i4 i4 i4 i4 i4 i4 i4 i4 u8* u8*")
+    name: Kernel("aggregate.cu", f"aggregate_{name}", "u8* u4* i4 i4 i4 i4 i4 i4 i4 i4 i4 u8* u8*")
     for name in ("4", "8", "16", "32", "vertical_16", "vertical_32")
 }
-WINNER = Kernel("winner.cu", "winner", "u8* u8* u4* i4 i4 i4 i4 i4 i4 f4* i1* u1* u1*")
+WINNER = Kernel("winner.cu", "winner", f"{_SEARCH} u8* f4* i1* u1* u1*")
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,13 @@ class Wavefront:
     def relay_words(self) -> int:
         return 4 + JOBS * -(-self.bands // TAGS) * self.width * 3 * self.lanes
 
-    @property
-    def launch(self) -> tuple[Dimensions, Dimensions]:
-        return (-(-self.steps // FRONTS), self.bands, 2), (32 * FRONTS, 1, 1)
-
 
 @dataclass(frozen=True)
 class Volume:
+    """`search` is the arguments that the cost and winner kernels start with."""
+
     wave: Wavefront
+    search: tuple[Array, ...]
     costs: Array
     sites: Array
 
@@ -61,42 +61,22 @@ class Volume:
 def costs(runtime: Runtime, descriptors: Array, sites: Array, window: Window, gain: int) -> Volume:
     _, height, width = sites.shape
     wave = Wavefront(width, height, window)
-    cells, fronts = (
-        runtime.empty((wave.fronts, 32), "u8"),
-        runtime.empty((wave.fronts, wave.rows), "u4"),
-    )
+    cells = runtime.empty((wave.fronts, 32), "u8")
+    fronts = runtime.empty((wave.fronts, wave.rows), "u4")
     sizes = (width, height, descriptors.shape[1], gain, wave.lanes, window.chunks, window.vertical)
-    COST(runtime, *wave.launch, descriptors, sites, *sizes, cells, fronts)
-    return Volume(wave, cells, fronts)
+    volume = Volume(wave, (descriptors, sites, *sizes), cells, fronts)
+    grid = (-(-wave.steps // FRONTS), wave.bands, 2)
+    COST(runtime, grid, (32 * FRONTS, 1, 1), *volume.search, cells, fronts)
+    return volume
 
 
 def aggregate(runtime: Runtime, volume: Volume, penalties: Penalties, winners: Winners) -> None:
-    wave, window, p = volume.wave, volume.wave.window, penalties
-    sums, relay = (
-        runtime.empty((2, wave.fronts, 32), "u8"),
-        runtime.empty((wave.relay_words,), "u8"),
-    )
+    wave, window = volume.wave, volume.wave.window
+    sums = runtime.empty((2, wave.fronts, 32), "u8")
+    relay = runtime.empty((wave.relay_words,), "u8")
     runtime.clear(relay)
     kernel = AGGREGATE[f"vertical_{wave.lanes}" if window.vertical else str(wave.lanes)]
-    numbers = (
-        wave.width,
-        wave.height,
-        window.planes,
-        p.p1,
-        p.p2,
-        p.edge_slope,
-        p.edge_reach,
-        p.p1_vertical,
-    )
-    kernel(
-        runtime,
-        (wave.bands, 1, 1),
-        (32 * JOBS, 1, 1),
-        volume.costs,
-        volume.sites,
-        *numbers,
-        relay,
-        sums,
-    )
-    sizes = (wave.width, wave.height, wave.lanes, window.chunks, window.vertical, p.cost_weight)
-    WINNER(runtime, *wave.launch, volume.costs, sums, volume.sites, *sizes, *winners)
+    launch = (runtime, (wave.bands, 1, 1), (32 * JOBS, 1, 1))
+    numbers = (wave.width, wave.height, window.planes, *astuple(penalties))
+    kernel(*launch, volume.costs, volume.sites, *numbers, relay, sums)
+    WINNER(runtime, *tile_grid(winners.offset.shape), *volume.search, sums, *winners)
