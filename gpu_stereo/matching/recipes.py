@@ -40,6 +40,8 @@ class Recipe:
     """The quantile of the lines through a hole that fills it: low, as what is hidden is low."""
     finish: tuple[Median, ...] = ()
     """On the filled heights."""
+    refined: bool = False
+    """Whether three or more images refine the surface together; a few pairs then suffice."""
 
 
 # Archive pairs differ in light, season and traffic, so they need more smoothness than pairs
@@ -53,9 +55,21 @@ _SATELLITE = Recipe(
     on_ground=(Median(1, inf, share=0.35),),
     finish=(Median(2, inf), Median(1, inf)),
 )
+# Open country in one pass: the light is the same, there are no walls, and slopes are the detail.
+_TERRAIN = Recipe(
+    Penalties(p1=6, p2=60, edge_slope=0, edge_reach=0, p1_vertical=30),
+    tolerance=0.8,
+    islands=50,
+    damping=0.5,
+    polish=(Median(1, inf, blend=1.0),),
+    merge_share=0.5,
+    fill_share=0.5,
+    refined=True,
+)
 SURFACE_PRESETS = {
     "fast": replace(_SATELLITE, rescue=False, medians=(), polish=(), finish=()),
     "default": _SATELLITE,
+    "terrain": _TERRAIN,
 }
 
 _RECTIFIED = Recipe(

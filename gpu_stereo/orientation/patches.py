@@ -9,6 +9,7 @@ import numpy as np
 from numba import njit
 
 from gpu_stereo.backends.pixel.resample import bicubic
+from gpu_stereo.blur import blur
 from gpu_stereo.geometry.camera import Floats
 
 _BLANK_STEPS = (1, 2, 4, 1)  # widen a running maximum to 9 pixels
@@ -29,31 +30,6 @@ _DISC = np.hypot(*_OFFSETS.T) <= _RADIUS + 0.3
 _OFFSETS = _OFFSETS[_DISC]
 _WEIGHTS = np.exp(-(_OFFSETS**2).sum(axis=1) / _RADIUS**2).astype(np.float32)
 _WEIGHTS /= _WEIGHTS.sum()
-
-
-@njit(cache=True, nogil=True)
-def _convolve(padded: np.ndarray, taps: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
-    for y in range(out.shape[0]):
-        for x in range(len(line)):
-            line[x] = 0
-        for k in range(len(taps)):
-            tap, row = taps[k], padded[y + k]
-            for x in range(len(line)):
-                line[x] += tap * row[x]
-        for k in range(len(taps)):
-            tap, row, target = taps[k], line[k:], out[y]
-            for x in range(len(target)):
-                target[x] += tap * row[x]
-
-
-def blur(image: np.ndarray, sigma: float) -> np.ndarray:
-    """A Gaussian filter in float32, several times as quick as SciPy's."""
-    reach = round(2.6 * sigma)
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1, dtype=np.float32) / sigma) ** 2)
-    padded = np.pad(np.ascontiguousarray(image, np.float32), reach, "reflect")
-    out = np.zeros(image.shape, np.float32)
-    _convolve(padded, taps / taps.sum(), np.empty_like(padded[0]), out)
-    return out
 
 
 def variance_features(image: np.ndarray, count: int) -> Floats:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpu_stereo.blur import blur
 from gpu_stereo.geometry.aimed import AimedFrames, turn
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.orientation.patches import (
     Templates,
-    blur,
     normalised,
     sample,
     variance_features,

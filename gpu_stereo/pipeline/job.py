@@ -57,14 +57,15 @@ class Job:
         least = min(cell_size(grid)) / MAX_CELL_PX
         pairs = tuple(replace(pair, pixel=max(pair.pixel, least)) for pair in survey.pairs)
         used = {view.path for pair in pairs for view in pair.views}
+        recipe = choose_recipe(SURFACE_PRESETS, settings.preset, settings.cost)
         return cls(
             grid,
-            tuple(view for view in survey.views if view.path in used),
+            tuple(view for view in survey.views if view.path in used or recipe.refined),
             pairs,
             tuple(outlines),
             survey.heights,
             survey.height,
-            choose_recipe(SURFACE_PRESETS, settings.preset, settings.cost),
+            recipe,
             settings.fill,
             settings.vertical,
             settings.height_range,

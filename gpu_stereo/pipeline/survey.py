@@ -15,6 +15,7 @@ from gpu_stereo.geometry.camera import ShiftedCamera
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.image import ImageReader, View
 from gpu_stereo.matching.brightness import stretch_of
+from gpu_stereo.matching.recipes import SURFACE_PRESETS
 from gpu_stereo.orientation.planning import MIN_CONVERGENCE
 from gpu_stereo.orientation.pointing import Matches, modal, pointing_errors
 from gpu_stereo.pipeline.pairs import Heights, PairReader, StereoPair, common_pixel, image_box
@@ -31,6 +32,7 @@ LEAST_MATCHES = 6
 POINTING_REACH_PX = 48
 MAX_DEPTH = 30
 """No ground is matched in more pairs than this."""
+REFINED_DEPTH = 3
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ def survey(
     from gpu_stereo.pipeline.block import adjust_views, checked_layout, choose_pairs
 
     depth = min(len(views) - 1 if settings.preset == "fast" else 2 * len(views), MAX_DEPTH)
+    if SURFACE_PRESETS[settings.preset].refined:
+        depth = min(depth, REFINED_DEPTH)
     if oriented:
         layout = checked_layout(views)
         chosen, summary, ground = layout.choose(layout.pairs(), depth), {}, np.zeros((0, 3))
@@ -109,6 +113,7 @@ def _survey_pair(
         chosen = [sites[k] for k in order[:count]]
         found = Matches.joined([m for _, m in in_order(work, chosen, "pointing", progress)])
         if len(found):
+            found = found.without_cloud()
             # Pointing drifts by a few pixels over a full scene; each tile refines it.
             found = found[modal(pointing_errors(pair.cameras, found)[0], 2.0)]
         matches = max(matches, found, key=len)

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ import shapely
 from gpu_stereo.backends.devices import Devices
 from gpu_stereo.backends.pixel.fill import BLOCK
 from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.io.image import View
 from gpu_stereo.io.tiles import Tile
 from gpu_stereo.landcover.evidence import PATCH, Evidence
 from gpu_stereo.matching.ground import Surface, match_tile
 from gpu_stereo.pipeline.cover import tile_evidence
-from gpu_stereo.pipeline.imagery import Plain
+from gpu_stereo.pipeline.imagery import Plain, read_at
 from gpu_stereo.pipeline.job import Job
 from gpu_stereo.pipeline.rectification import Rectified, rectify
 from gpu_stereo.surface.ortho import Projection
+from gpu_stereo.surface.refinement import refine
 
 log = logging.getLogger(__name__)
 
@@ -72,9 +75,23 @@ def _work(job: Job, box: Box, devices: Devices, tile: Tile) -> None:
         waited = time.perf_counter()
         surface = devices.run(match_tile, epipolar, shape, wanted, job.recipe)
         waited = time.perf_counter() - waited
+        if job.recipe.refined and len(job.views) > 2 and surface.measured.any():
+            surface = surface._replace(heights=_refined(job, grid, surface.heights))
         _keep(job, surface, pairs, box, around, tile)
     tile.notes["backend_s"] += waited
     tile.notes["host_s"] += time.perf_counter() - started - waited
+
+
+def _refined(job: Job, grid: Grid, heights: np.ndarray) -> np.ndarray:
+    def grey(view: View, reduce: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return read_at(Plain(view), x, y, reduce)[0]
+
+    images = []
+    for view in job.views:
+        projection = Projection.of(view.camera, grid, heights)
+        images.append((projection, partial(grey, view, projection.reduction)))
+    cell = images[0][0].cell
+    return refine(heights, images, cell, cell / job.cell)
 
 
 def _keep(
@@ -82,7 +99,8 @@ def _keep(
 ) -> None:
     grid, inner = job.grid.window(around), box.slices(around)
     matched = np.where(surface.measured, surface.heights, np.float32(np.nan))
-    images = [Plain(view) for view in job.views]
+    right = pairs[0].right_view()
+    images = [Plain(right if view.path == right.path else view) for view in job.views]
     evidence = tile_evidence(images, grid, matched, job.height)
     origin = tile.box
     Evidence(tile.evidence).put(

@@ -7,10 +7,10 @@ from numba import njit
 from scipy import ndimage
 
 from gpu_stereo.backends.pixel.resample import bicubic
+from gpu_stereo.blur import blur
 from gpu_stereo.geometry.aimed import AimedFrames
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Grid
-from gpu_stereo.orientation.patches import blur
 from gpu_stereo.simulate.landscape import Landscape, texture
 from gpu_stereo.simulate.scene import Scene
 

@@ -48,19 +48,22 @@ class Projection:
         heights = np.ascontiguousarray(heights[box.slices()], np.float32)
         return _project(self.cubics, heights, box.x, box.y, self.middle, self.half)
 
-    def hidden(self, heights: np.ndarray, box: Box) -> np.ndarray:
-        """The cells of `box` from which something on the grid blocks the way to the sensor."""
+    def leans(self) -> Floats:
+        """At each node, the cells across and down that its ray passes per metre of height."""
         x, y = np.moveaxis(self.cubics, 2, 0)
         (x_down, x_across), (y_down, y_across) = np.gradient(x[..., 0]), np.gradient(y[..., 0])
         scale = LATTICE / self.half / (x_across * y_down - x_down * y_across)
-        # Cells per metre of height along the ray, on which the pixel stays the same.
         across = scale * (x_down * y[..., 1] - y_down * x[..., 1])
         down = scale * (y_across * x[..., 1] - x_across * y[..., 1])
+        return np.nan_to_num([across, down])
+
+    def hidden(self, heights: np.ndarray, box: Box) -> np.ndarray:
+        """The cells of `box` from which something on the grid blocks the way to the sensor."""
         heights = np.ascontiguousarray(heights, np.float32)
         tops = heights
         for axis in (0, 1):
             tops = np.fmax.reduceat(tops, np.arange(0, heights.shape[axis], LATTICE), axis)
-        return _march(heights, tops, np.nan_to_num(across), np.nan_to_num(down), *box, self.cell)
+        return _march(heights, tops, *self.leans(), *box, self.cell)
 
 
 @_jit

@@ -43,7 +43,7 @@ _SIDES_PX = (96, 1024)  # smaller frames cannot be matched; larger ones are orie
 _ROUGH_ROLL_DEGREES = 60
 _ROLL_SIGMA_DEGREES, _PRINCIPAL_SIGMA_PX = 0.5, 0.5  # beyond these, no number is given
 _SURFACE_CELLS = 128
-_DENSE_FRAMES = 9
+_DENSE_FRAMES = 24
 _POOR_FIT_PX = 0.5
 
 Place = tuple[float, float, float]
@@ -78,7 +78,7 @@ def solve_sequence(
     a frame's file and its rough roll in degrees, for when the images cannot tell hills from pits.
     """
     _check_options(focal_length, pixel_size, aim)
-    settings = make_settings({"resolution": resolution, "backend": backend})
+    settings = make_settings({"resolution": resolution, "backend": backend, "preset": "terrain"})
     listed = read_frame_list(table)
     hint = None if roll is None else _hint(table, listed, *roll)
     size, bands = _inspect(listed.files)
