@@ -19,15 +19,25 @@ FINE_RADIUS = 9
 MIN_SCORE = 0.6
 MIN_LEAD = 0.04
 """By how much a coarse peak must beat the next."""
+MIN_CRISPNESS, MIN_CRISP = 0.25, 6
 
 
 @dataclass(frozen=True)
 class Matches:
-    """Rows of (x, y) in each full image, and of (lon, lat, h) on the left one's rays."""
+    """Rows of (x, y) in each full image, and of (lon, lat, h) on the left one's rays.
+
+    `crispness` is the correlation of their finest detail.
+    """
 
     left: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     right: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     ground: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    crispness: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def without_cloud(self) -> Self:
+        """Cloud drifts between the views, which looks like a pointing error; but it is soft."""
+        crisp = self.crispness > MIN_CRISPNESS
+        return self[crisp] if crisp.sum() >= MIN_CRISP else self
 
     def __len__(self) -> int:
         return len(self.ground)
@@ -78,7 +88,7 @@ def find_matches(
     level = np.column_stack(frame.source(1, points[:, 2], points[:, 1]))
     rays = intersect(frame.cameras, [pixels[0], level], frame.height)
     ground = np.column_stack([rays.lon, rays.lat, rays.h])
-    matches = Matches(pixels[0], pixels[1], ground)
+    matches = Matches(pixels[0], pixels[1], ground, points[:, 4])
     return matches[np.isfinite(rays.h) & _supported(points)]
 
 
@@ -92,7 +102,7 @@ def _rectified(frame: EpipolarFrame, view: int, box: Box, crop: Crop) -> np.ndar
 
 
 def _refined(frame: EpipolarFrame, crops: tuple[Crop, Crop], points: Floats, reach: int) -> Floats:
-    """Rows of (left u, v, right u, v), corrected by up to `reach` pixels; weak ones are dropped."""
+    """Rows of (left u, v, right u, v, crispness), moved by up to `reach` pixels, if not weak."""
     affines = []
     for view, crop in enumerate(crops):
         u, v = points[:, 2 * view, None] + [0, 1, 0], points[:, 2 * view + 1, None] + [0, 0, 1]
@@ -105,8 +115,17 @@ def _refined(frame: EpipolarFrame, crops: tuple[Crop, Crop], points: Floats, rea
         left, right = patch(crops[0].pixels, here, radius), patch(crops[1].pixels, there, wide)
         x, y, score, _ = correlate(left, radius, radius, radius, right, (0, 0, 2 * wide, 2 * wide))
         if score >= MIN_SCORE:
-            kept.append((point[0], point[1], point[2] + x - wide, point[3] + y - wide))
-    return np.array(kept, float).reshape(-1, 4)
+            there[0] += (x - wide) * there[1] + (y - wide) * there[2]
+            crispness = _crispness(left, patch(crops[1].pixels, there, radius))
+            kept.append((point[0], point[1], point[2] + x - wide, point[3] + y - wide, crispness))
+    return np.array(kept, float).reshape(-1, 5)
+
+
+def _crispness(left: np.ndarray, right: np.ndarray) -> float:
+    both = np.stack([left, right])
+    around = both[:, 2:, 1:-1] + both[:, :-2, 1:-1] + both[:, 1:-1, 2:] + both[:, 1:-1, :-2]
+    a, b = (around - 4 * both[:, 1:-1, 1:-1]).reshape(2, -1).astype(float)
+    return float(a @ b / (np.sqrt((a @ a) * (b @ b)) + 1e-300))
 
 
 def _supported(points: Floats) -> np.ndarray:
@@ -114,7 +133,7 @@ def _supported(points: Floats) -> np.ndarray:
     apart = points[:, None, :2] - points[None, :, :2]
     distance = np.hypot(apart[..., 0], apart[..., 1])
     nearest = np.argsort(distance, axis=1)[:, 1:9]
-    shift = points[:, 2:] - points[:, :2]
+    shift = points[:, 2:4] - points[:, :2]
     differs = np.abs(shift[nearest] - shift[:, None])
     allowed = 4 + 0.25 * np.take_along_axis(distance, nearest, axis=1)
     return ((differs[..., 0] < allowed) & (differs[..., 1] < 1.5)).sum(axis=1) >= 2

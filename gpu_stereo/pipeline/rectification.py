@@ -8,11 +8,12 @@ import numpy as np
 import shapely
 
 from gpu_stereo.backends.search import MAX_OFFSET, MAX_VERTICAL
-from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.geometry.camera import Floats, ShiftedCamera
 from gpu_stereo.geometry.epipolar import Crop, EpipolarFrame, bounding_box
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert
 from gpu_stereo.io.dem import DemReader
+from gpu_stereo.io.image import View
 from gpu_stereo.matching.brightness import stretch_of
 from gpu_stereo.matching.ground import EpipolarImage, EpipolarPair
 from gpu_stereo.orientation.pointing import Matches, fit_skew
@@ -36,6 +37,13 @@ class Rectified:
     epipolar: EpipolarPair
     crops: tuple[Crop, Crop]
     notes: dict[str, Any]
+    frame: EpipolarFrame
+
+    def right_view(self) -> View:
+        """With this tile's pointing correction in its camera."""
+        view, plain = self.pair.views[1], replace(self.frame, skew=(0, 0, 0))
+        shift = np.subtract(self.frame.source(1, 0, 0), plain.source(1, 0, 0))
+        return replace(view, camera=ShiftedCamera(view.camera, *shift.tolist()))
 
 
 def rectify(job: Job, index: int, grid: Grid) -> Rectified | None:
@@ -55,7 +63,7 @@ def rectify(job: Job, index: int, grid: Grid) -> Rectified | None:
     height, heights = _search_heights(job, pair, matches, expected)
     frame, residual = pair.frame(centre[0], centre[1], height), 0.0
     if len(matches) >= FEW_MATCHES // 2:
-        skew, residual = fit_skew(frame, matches)
+        skew, residual = fit_skew(frame, matches.without_cloud())
         frame = replace(frame, skew=skew)
     vertical = job.vertical
     if vertical is None:
@@ -88,7 +96,7 @@ def rectify(job: Job, index: int, grid: Grid) -> Rectified | None:
     figures = {"pointing_px": frame.skew[0], "residual_px": residual}
     figures |= {"low_m": heights[0], "high_m": heights[1]}
     rounded = {name: round(value, 2) for name, value in figures.items()}
-    return Rectified(pair, epipolar, (crops[0], crops[1]), notes | rounded)
+    return Rectified(pair, epipolar, (crops[0], crops[1]), notes | rounded, frame)
 
 
 def _expected_heights(job: Job, grid: Grid) -> Heights:
