@@ -81,6 +81,9 @@ class Grid:
         west, north = self.west + box.x * self.dx, self.north - box.y * self.dy
         return replace(self, west=west, north=north, width=box.width, height=box.height)
 
+    def moved(self, east: float, north: float) -> "Grid":
+        return replace(self, west=self.west + east, north=self.north + north)
+
     def to_map(self, column: ArrayLike, row: ArrayLike) -> tuple[Floats, Floats]:
         """Map coordinates of cell coordinates; a cell's centre is at whole numbers."""
         column, row = np.asarray(column, float), np.asarray(row, float)

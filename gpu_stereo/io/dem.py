@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import threading
+from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -35,50 +36,21 @@ METRES_PER = {"ft": 0.3048, "foot": 0.3048, "feet": 0.3048, "us survey foot": 12
 METRES_PER |= {"dm": 0.1, "cm": 0.01, "mm": 0.001}
 
 
-class DemReader:
-    """Heights in metres above the file's own datum, NaN in voids. Threads may share one.
+class Dem(ABC):
+    """Heights in metres above their own datum, NaN in voids. Threads may share one.
 
     `grid` has the horizontal CRS alone ("" if there is none); `datum` is the name of the vertical
-    datum, for `open_datum`, or None if the file does not say.
+    datum, for `open_datum`, or None if that is not known.
     """
 
-    def __init__(self, path: PathLike) -> None:
-        self.path = os.fspath(path)
-        self._lock = threading.Lock()
-        self._file = self._dataset = file = open_raster(path)
-        if file.count == 0 or file.transform.is_identity or file.transform.is_degenerate:
-            file.close()
-            raise InputError(f"{self.path}: is not georeferenced. Give a DEM on a map grid.")
-        crs, self.datum = recorded_datum(file.crs, file.tags())
-        if file.driver == "SRTMHGT":
-            self.datum = "egm96"
-        self._scale = METRES_PER.get((file.units[0] or "").lower(), 1.0)
-        self.dtype = np.dtype("float64" if file.dtypes[0] == "float64" else "float32")
-        at = file.transform
-        if at.b or at.d or at.a < 0 or at.e > 0:
-            nodata = VOID_VALUES[0] if file.nodata is None else file.nodata
-            self._dataset = WarpedVRT(file, dtype=self.dtype.name, nodata=nodata)
-            at = self._dataset.transform
-        self.grid = Grid(crs, at.c, at.f, at.a, -at.e, self._dataset.width, self._dataset.height)
+    path: str
+    grid: Grid
+    datum: str | None
+    dtype: np.dtype
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._dataset.close()
-        self._file.close()
-
+    @abstractmethod
     def read(self, box: Box | None = None) -> np.ndarray:
-        """The file's own cells; `box` may reach outside."""
-        box = box or self.grid.box
-        heights = np.full((box.height, box.width), np.nan, self.dtype)
-        part = box.clipped(self.grid.box)
-        if not part.empty:
-            values = self._declared(part)
-            if (zero := values == 0).any() and self._zero_is_void:
-                values[zero] = np.nan
-            heights[part.slices(box)] = values
-        return heights
+        """Its own cells; `box` may reach outside."""
 
     def resample(self, grid: Grid, box: Box | None = None) -> np.ndarray:
         """Heights on `box` of another grid: bilinear, after averaging cells that are much finer.
@@ -167,6 +139,47 @@ class DemReader:
                 f"{self.path}: {which}, so the two cannot be laid over each other. "
                 "Assign one with `rio edit-info --crs`."
             )
+
+
+class DemReader(Dem):
+    """A DEM in a file."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = os.fspath(path)
+        self._lock = threading.Lock()
+        self._file = self._dataset = file = open_raster(path)
+        if file.count == 0 or file.transform.is_identity or file.transform.is_degenerate:
+            file.close()
+            raise InputError(f"{self.path}: is not georeferenced. Give a DEM on a map grid.")
+        crs, self.datum = recorded_datum(file.crs, file.tags())
+        if file.driver == "SRTMHGT":
+            self.datum = "egm96"
+        self._scale = METRES_PER.get((file.units[0] or "").lower(), 1.0)
+        self.dtype = np.dtype("float64" if file.dtypes[0] == "float64" else "float32")
+        at = file.transform
+        if at.b or at.d or at.a < 0 or at.e > 0:
+            nodata = VOID_VALUES[0] if file.nodata is None else file.nodata
+            self._dataset = WarpedVRT(file, dtype=self.dtype.name, nodata=nodata)
+            at = self._dataset.transform
+        self.grid = Grid(crs, at.c, at.f, at.a, -at.e, self._dataset.width, self._dataset.height)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._dataset.close()
+        self._file.close()
+
+    def read(self, box: Box | None = None) -> np.ndarray:
+        box = box or self.grid.box
+        heights = np.full((box.height, box.width), np.nan, self.dtype)
+        part = box.clipped(self.grid.box)
+        if not part.empty:
+            values = self._declared(part)
+            if (zero := values == 0).any() and self._zero_is_void:
+                values[zero] = np.nan
+            heights[part.slices(box)] = values
+        return heights
 
     def _declared(self, box: Box) -> np.ndarray:
         """Heights with every void but zero as NaN."""

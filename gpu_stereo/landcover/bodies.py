@@ -5,19 +5,22 @@ same from every side.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_stereo.landcover.evidence import Evidence
+from gpu_stereo.landcover.evidence import Evidence, bridged
 
 DOUBT, TRUST = 0.3, 0.5
 """Agreement under the first starts a region, which then takes in all under the second."""
 MIN_PATCHES = 16
 ARM_PATCHES = 24
+FRINGE_PATCHES = 4
 CLOUD_BRIGHTNESS = 1.45
 """In times the land's."""
 MIN_SHORE = 30
-LEVEL_SHARE = 0.3
+LEVEL_SHARE, SPREAD_SHARE = 0.3, 0.08
+"""Of a shore that lies level with its water; less will do if it is spread along all of it."""
 
 
 @dataclass(frozen=True)
@@ -28,58 +31,88 @@ class Bodies:
     cloud: np.ndarray
 
 
-def find_bodies(evidence: Evidence) -> Bodies | None:
-    """None if nothing is in doubt."""
-    score = evidence.score
-    doubtful = score < DOUBT
-    if not _has_block(doubtful):
-        return None
+class Land(NamedTuple):
+    """For each view, what is usual where the heights are proven."""
+
+    brightness: list[float]
+    detail: list[float]
+
+    @classmethod
+    def of(cls, trusted: Evidence) -> "Land":
+        return cls(*([_usual(v) for v in views] for views in (trusted.brightness, trusted.detail)))
+
+
+def in_doubt(score: np.ndarray) -> bool:
+    """Whether 3 x 3 patches together are; most scenes end here, without loading SciPy."""
+    mask = score < DOUBT
+    rows = mask[:-2] & mask[1:-1] & mask[2:]
+    return bool((rows[:, :-2] & rows[:, 1:-1] & rows[:, 2:]).any())
+
+
+def find_bodies(evidence: Evidence, land: Land, tolerance: float) -> Bodies:
+    """`tolerance` is the metres by which good heights of level ground may differ."""
     from scipy import ndimage
 
     from gpu_stereo.landcover.seeds import EIGHT, regions
 
-    trusted = score > TRUST
-    if trusted.sum() < MIN_PATCHES:
-        return None  # nothing to compare with, and nothing to save
-    core = ndimage.binary_opening(doubtful, EIGHT)
+    score = evidence.score
+    core = ndimage.binary_opening(score < DOUBT, EIGHT)
     unproven = ndimage.binary_propagation(core, mask=score < TRUST)
-    land = [_usual(values, trusted) for values in evidence.brightness]
-    details = [_usual(values, trusted) for values in evidence.detail]
-
-    cloud = np.zeros(score.shape, np.float32)
-    for brightness, detail, usual, fine in zip(
-        evidence.brightness, evidence.detail, land, details, strict=True
-    ):
-        white = core & (brightness > CLOUD_BRIGHTNESS * usual)
-        white = ndimage.binary_opening(white & (detail * usual < 0.6 * fine * brightness), EIGHT)
-        if white.sum() >= 4 * MIN_PATCHES:
-            thickness = np.nan_to_num((brightness - usual) / (np.median(brightness[white]) - usual))
-            near = ndimage.binary_propagation(white, mask=(thickness > 0.5) & unproven)
-            thickness = np.where(ndimage.binary_dilation(near, EIGHT, 3), thickness, 0)
-            # Where heights are proven, as by another pair, cloud does no harm.
-            cloud = np.fmax(cloud, np.where(trusted, np.minimum(thickness, 0.4), thickness))
+    cloud = _cloud(evidence, land, core, unproven, tolerance)
 
     # Waves and glint come and go with the view, so the calmest one speaks.
-    texture = np.fmin.reduce(evidence.detail / np.array(details, np.float32)[:, None, None])
+    texture = np.fmin.reduce(evidence.detail / np.array(land.detail, np.float32)[:, None, None])
     open_ground = ndimage.maximum_filter(cloud, 3) < 0.3
     calm = ndimage.binary_opening(unproven & open_ground & (texture < 0.7), EIGHT)
     water = np.zeros(score.shape, bool)
     for around, body in regions(calm, MIN_PATCHES, ARM_PATCHES):
         if np.median(score[around][body]) < DOUBT:
             water[around] |= _with_arms(
-                body, evidence.brightness[:, *around], land, texture[around]
+                body, evidence.brightness[:, *around], land.brightness, texture[around]
             )
     return Bodies(water & (cloud < 0.5), cloud)
 
 
-def _has_block(mask: np.ndarray) -> bool:
-    """Whether 3 x 3 patches together are set; most scenes end here, without loading SciPy."""
-    rows = mask[:-2] & mask[1:-1] & mask[2:]
-    return bool((rows[:, :-2] & rows[:, 1:-1] & rows[:, 2:]).any())
+def _cloud(
+    evidence: Evidence, land: Land, core: np.ndarray, unproven: np.ndarray, tolerance: float
+) -> np.ndarray:
+    from scipy import ndimage
+
+    from gpu_stereo.landcover.seeds import EIGHT
+
+    cloud = np.zeros(core.shape, np.float32)
+    for brightness, detail, usual, fine in zip(
+        evidence.brightness, evidence.detail, *land, strict=True
+    ):
+        white = core & (brightness > CLOUD_BRIGHTNESS * usual)
+        white = ndimage.binary_opening(white & (detail * usual < 0.6 * fine * brightness), EIGHT)
+        if white.sum() >= 4 * MIN_PATCHES:
+            thickness = np.nan_to_num((brightness - usual) / (np.median(brightness[white]) - usual))
+            near = ndimage.binary_propagation(white, mask=thickness > 0.5)
+            cloud = np.fmax(cloud, np.where(ndimage.binary_dilation(near, EIGHT, 3), thickness, 0))
+    if not cloud.any():
+        return cloud
+
+    # Cloud may match itself. Proven heights count only where they run on from clear ground.
+    proven = evidence.score > TRUST
+    clear = proven & (cloud < 0.25)
+    ground = ndimage.binary_propagation(clear, mask=proven)
+    gap = np.abs(evidence.height - bridged(np.where(ground, evidence.height, np.nan), 0.0))
+    distance = ndimage.distance_transform_cdt(~ground)
+    afloat = ~ground & ~(gap <= tolerance * (1 + np.where(proven, distance, 0)))
+    cloud[proven & ~afloat] = np.minimum(cloud[proven & ~afloat], 0.4)
+    # Snow and roofs that only touch a cloud stay.
+    cloud[(cloud > 0.5) & ~ndimage.binary_propagation(unproven, mask=cloud > 0.5)] = 0.4
+    # The matcher carries a cloud's height some way past its edge.
+    fringe = ndimage.binary_dilation(cloud > 0.5, EIGHT, FRINGE_PATCHES, mask=afloat)
+    cloud[fringe & afloat] = 1
+    # A patch on the edge of an image has no score, and goes with its neighbours.
+    unseen = np.isnan(evidence.score)
+    return np.where(unseen, ndimage.maximum_filter(np.where(unseen, 0, cloud), 5), cloud)
 
 
-def _usual(values: np.ndarray, trusted: np.ndarray) -> float:
-    known = values[trusted & np.isfinite(values)]
+def _usual(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
     return max(float(np.median(known)), 1e-20) if known.size else np.inf
 
 
@@ -111,8 +144,8 @@ def shore_level(shore: np.ndarray, tolerance: float) -> float:
     ordered = np.sort(shore)
     reach = tolerance / 2
     crowd = np.searchsorted(ordered, ordered + reach) - np.searchsorted(ordered, ordered - reach)
-    level = ordered[np.argmax(crowd >= 0.4 * crowd.max())]
-    for _ in range(3):
+    level = ordered[np.argmax(crowd >= max(SPREAD_SHARE * len(shore) / 2, 0.1 * crowd.max()))]
+    for _ in range(2):
         level = np.median(ordered[np.abs(ordered - level) <= reach])
     return float(level)
 
@@ -121,6 +154,18 @@ def is_level(shore: np.ndarray, level: float, tolerance: float, share: float = L
     """Water lies level with much of its shore, and above almost none of it."""
     near, below = np.abs(shore - level) <= tolerance, shore < level - 1.5 * tolerance
     return len(shore) >= MIN_SHORE and near.mean() >= share and below.mean() < 0.15
+
+
+def is_level_along(shore: np.ndarray, places: np.ndarray, level: float, tolerance: float) -> bool:
+    """For a shore of trees and quays, with gaps at the water's level from one end to the other.
+
+    A shadow on a slope has its lowest heights together. `places` is (n, 2).
+    """
+    if not is_level(shore, level, tolerance, SPREAD_SHARE):
+        return False
+    near = places[np.abs(shore - level) <= tolerance]
+    spreads = [np.ptp(np.percentile(p, (5, 95), axis=0), axis=0).max() for p in (near, places)]
+    return bool(spreads[0] > 0.7 * spreads[1] and (shore < level - 1.5 * tolerance).mean() < 0.05)
 
 
 def open_share(body: np.ndarray, seen: np.ndarray) -> float:

@@ -83,9 +83,8 @@ def find_seeds(
 def regions(mask: np.ndarray, least: float, margin: int) -> Iterator[tuple[Slices, np.ndarray]]:
     """Each connected region of at least `least` cells: a window around it, and its cells there."""
     labels, _ = ndimage.label(mask)
-    areas = np.bincount(labels.ravel())
     for label, box in enumerate(ndimage.find_objects(labels), 1):
-        if areas[label] >= least:
+        if labels[box].size >= least and np.count_nonzero(labels[box] == label) >= least:
             around = tuple(slice(max(s.start - margin, 0), s.stop + margin) for s in box)
             yield around, labels[around] == label
 

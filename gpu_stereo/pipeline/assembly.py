@@ -1,8 +1,9 @@
 """From finished tiles to dsm.tif, quality.tif and the layers."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import asdict, dataclass
 from enum import IntEnum
-from functools import lru_cache
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from gpu_stereo.backends.protocol import Backend
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.datum import VerticalDatum
 from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.geometry.reproject import LONLAT, convert
 from gpu_stereo.io.dem import create_dem
 from gpu_stereo.io.geoid import open_datum
 from gpu_stereo.io.image import View, open_view
@@ -19,15 +21,20 @@ from gpu_stereo.io.raster import create_raster, open_raster
 from gpu_stereo.io.run_folder import DSM, QUALITY
 from gpu_stereo.io.tiles import NO_ERROR
 from gpu_stereo.landcover.classes import Cover
-from gpu_stereo.landcover.evidence import Evidence
 from gpu_stereo.pipeline.cover import SceneCover, judge
+from gpu_stereo.pipeline.finished import Draft, Finished
 from gpu_stereo.pipeline.given import Given, open_given
-from gpu_stereo.pipeline.heights import DatumChange
+from gpu_stereo.pipeline.heights import DatumChange, points_on
 from gpu_stereo.pipeline.imagery import Plain, Sharpened
 from gpu_stereo.pipeline.job import Job
+from gpu_stereo.pipeline.laser import Laser
+from gpu_stereo.pipeline.levelling import Move, level
 from gpu_stereo.pipeline.settings import Settings
+from gpu_stereo.pipeline.shores import Matched
 from gpu_stereo.pipeline.tiling import Tiles
 from gpu_stereo.threads import Progress, in_order
+
+log = logging.getLogger(__name__)
 
 
 class Status(IntEnum):
@@ -42,19 +49,31 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Extras:
-    """The inputs that only assembly uses. They are opened first, so that a bad one wastes no run."""
+    """The inputs that only assembly uses. Opened first, so that a bad one wastes no run."""
 
     datum: VerticalDatum
+    first: View
     given: Given | None
     color: Sharpened | None
+    laser: Laser | None
 
     @classmethod
     def of(cls, settings: Settings, delivered: View, job: Job) -> "Extras":
-        color = None
+        """`delivered` is the first image, with its camera as it came."""
+        first = next((view for view in job.views if view.path == delivered.path), delivered)
+        color = laser = None
         if settings.color:
             color = Sharpened.of(delivered, open_view(settings.color), None, job.height)
-        given = open_given([*settings.maps, *settings.masks], job.grid.crs, delivered)
-        return cls(open_datum(settings.heights), given, color)
+        if settings.laser:
+            laser = Laser.read(settings.laser, settings.footprint)
+            points_on(Draft(job.grid), laser.shots.points, settings.laser)
+        elif settings.footprint:
+            raise InputError("--footprint is the size of laser shots. Give --laser with it.")
+        return cls(open_datum(settings.heights), first, _given(settings, job, first), color, laser)
+
+
+def _given(settings: Settings, job: Job, first: View) -> Given | None:
+    return open_given([*settings.maps, *settings.masks], job.grid.crs, first)
 
 
 @dataclass(frozen=True)
@@ -74,35 +93,63 @@ def assemble(
     folder: Path,
     progress: Progress | None,
 ) -> Assembled:
-    job = tiles.job
-    extent = _extent(tiles, settings)
-    cover = _cover(tiles, extras, backend)
-    counts = _write(tiles, cover, extent, extras.datum, folder, progress)
+    job, finished, extent = tiles.job, Finished(tiles), _extent(tiles, settings)
+    images = [Plain(view) for view in job.views]
+    scene = Matched(job.grid, images, finished.heights, finished.evidence)
+    cover = judge(scene, backend, extras.given, partial(_sea_level, job.grid, extras.datum))
+
+    move, summary = Move(), {}
+    if extras.laser:
+        # The grid moves with the surface, so that no height is interpolated; but a region that
+        # was asked for stays, and the surface moves through it by whole cells.
+        move, found = level(finished, cover, extras.laser, whole_cells=bool(settings.roi))
+        summary["laser"] = asdict(found) | {"shift": move.shift}
+        if settings.roi:
+            x, y = round(move.shift[0] / job.grid.dx), round(move.shift[1] / job.grid.dy)
+            extent = extent._replace(x=extent.x - x, y=extent.y + y)
+    moved = job.grid.moved(*move.shift)
+    counts = _write(tiles, cover, moved, extent, move.rise, extras.datum, folder, progress)
+    if not counts[[Status.MEASURED, Status.FILLED]].any():
+        log.warning("All of the ground is masked as water or cloud. Check the masks and maps.")
+    summary["cells"] = {status.name.lower(): int(counts[status]) for status in Status}
+
     layers = {}
-    if settings.layers:
+    if names := settings.layers or (("ortho", "classes") if extras.color else ()):
         from gpu_stereo.pipeline.layers import add_layers
 
-        def status(box: Box) -> tuple[np.ndarray, np.ndarray]:
-            with open_raster(folder / QUALITY) as quality:
-                values = quality.read(1, window=tuple((s.start, s.stop) for s in box.slices()))
-            classes = np.select(
-                [values == Status.WATER, values == Status.CLOUD], [Cover.WATER, Cover.CLOUD]
-            )
-            return classes.astype(np.uint8), values == Status.MEASURED
-
+        first = move.followed(extras.first, job)
+        views = [move.followed(view, job) for view in job.views]
         layers = add_layers(
             folder / DSM,
-            settings.layers,
-            job.views,
-            status,
+            names,
+            [first, *(view for view in views if view.path != first.path)]
+            if extras.color
+            else views,
+            partial(_status, folder),
             datum=extras.datum,
             color=extras.color,
-            given=extras.given,
+            given=_given(settings, job, first) if extras.laser else extras.given,
             backend=backend.name,
             progress=progress,
         )
-    cells = {status.name.lower(): int(counts[status]) for status in Status}
-    return Assembled(job.grid.window(extent), layers, {"cells": cells})
+    return Assembled(moved.window(extent), layers, summary)
+
+
+def _status(folder: Path, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    with open_raster(folder / QUALITY) as quality:
+        values = quality.read(1, window=tuple((s.start, s.stop) for s in box.slices()))
+    classes = np.zeros(len(Status), np.uint8)
+    classes[[Status.WATER, Status.CLOUD]] = Cover.WATER, Cover.CLOUD
+    return classes[values], values == Status.MEASURED
+
+
+def _sea_level(grid: Grid, datum: VerticalDatum) -> float | None:
+    """The geoid's height in the middle of the scene, if there is a grid for it."""
+    middle = convert(grid.crs, LONLAT, *grid.to_map(grid.width / 2, grid.height / 2))
+    try:
+        return float((datum if datum.grid else open_datum("egm96")).undulation(*middle))
+    except InputError:
+        return None
 
 
 def _extent(tiles: Tiles, settings: Settings) -> Box:
@@ -119,37 +166,18 @@ def _extent(tiles: Tiles, settings: Settings) -> Box:
     return Box(*first.tolist(), *(last - first).tolist())
 
 
-def _cover(tiles: Tiles, extras: Extras, backend: Backend) -> SceneCover:
-    job, store = tiles.job, tiles.store
-    evidence = Evidence.empty(job.grid.box, len(job.views))
-    for box in tiles.notes:
-        evidence.put(box, Evidence(store.layer(box, "evidence")))
-
-    @lru_cache(maxsize=6)
-    def matched(box: Box) -> np.ndarray:
-        return np.where(store.layer(box, "measured"), store.layer(box, "heights"), np.nan)
-
-    def read(box: Box) -> np.ndarray:
-        heights = np.full((box.height, box.width), np.nan, np.float32)
-        for tile in tiles.notes:
-            if not (part := box.clipped(tile)).empty:
-                heights[part.slices(box)] = matched(tile)[part.slices(tile)]
-        return heights
-
-    images = [Plain(view) for view in job.views]
-    return judge(evidence, job.grid, images, read, backend, given=extras.given)
-
-
 def _write(
     tiles: Tiles,
     cover: SceneCover,
+    whole: Grid,
     extent: Box,
+    rise: float,
     datum: VerticalDatum,
     folder: Path,
     progress: Progress | None,
 ) -> np.ndarray:
     """Gives the number of cells of each status."""
-    whole, grid = tiles.job.grid, tiles.job.grid.window(extent)
+    grid = whole.window(extent)
 
     def finish(tile: Box) -> tuple[np.ndarray, np.ndarray]:
         box = tile.clipped(extent)
@@ -165,7 +193,7 @@ def _write(
             quality[0][np.isin(classes, (Cover.WATER, Cover.SEA))] = Status.WATER
             quality[0][classes == Cover.CLOUD] = Status.CLOUD
         quality[1][(quality[1] == NO_ERROR) | (quality[0] > Status.FILLED)] = 0
-        return DatumChange(target=datum).applied(heights, whole, box), quality
+        return DatumChange(target=datum).applied(heights + rise, whole, box), quality
 
     legend = ", ".join(f"{int(status)} {status.name.lower()}" for status in Status)
     options: dict[str, Any] = {

@@ -1,11 +1,6 @@
 """Water and cloud in a DSM: evidence from each tile, one judgement, then each block's share.
 
-    evidence = Evidence.empty(grid.box, len(images))
-    for each tile:  evidence.put(tile, tile_evidence(images, grid.window(around), ...), around)
-    cover = judge(evidence, grid, images, read_heights, backend)
-    for each block: heights, classes = cover.apply(block, read_heights(block))
-
-Heights are ellipsoidal, and NaN where nothing was matched: fill gaps afterwards.
+Heights are ellipsoidal.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,8 +10,7 @@ import numpy as np
 
 from gpu_stereo.backends.protocol import Backend
 from gpu_stereo.geometry.grid import Box, Grid
-from gpu_stereo.geometry.reproject import bilinear
-from gpu_stereo.landcover.bodies import DOUBT, Bodies, find_bodies
+from gpu_stereo.landcover.bodies import DOUBT, MIN_PATCHES, TRUST, Land, find_bodies, in_doubt
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.landcover.evidence import (
     PATCH,
@@ -29,7 +23,11 @@ from gpu_stereo.landcover.evidence import (
 )
 from gpu_stereo.pipeline.given import Given
 from gpu_stereo.pipeline.imagery import Imagery, laid_on
-from gpu_stereo.pipeline.shores import Shores, Water
+from gpu_stereo.pipeline.shores import SURFACE_STEP, Matched, Shores, Water, surface_at
+from gpu_stereo.threads import in_order
+
+WINDOW, WINDOW_MARGIN = 512, 64
+"""In patches. A full scene's evidence is too large to judge at once."""
 
 
 def tile_evidence(
@@ -48,7 +46,7 @@ def tile_evidence(
 
 @dataclass(frozen=True)
 class SceneCover:
-    """`cloud` and `surface` are by patch, with a margin of one; both are None for a clear scene."""
+    """`cloud` is by patch, with a margin of one. It and `surface` are None for a clear scene."""
 
     grid: Grid
     waters: Sequence[Water] = ()
@@ -65,7 +63,7 @@ class SceneCover:
         if self.cloud[near.y : near.y + near.height + 3, near.x : near.x + near.width + 3].any():
             classes[_at_cells(self.cloud, box) > 0.5] = Cover.CLOUD
         if self.given:
-            ground = np.where(np.isnan(heights), _at_cells(self.surface, box), heights)
+            ground = np.where(np.isnan(heights), surface_at(self.surface, box, PATCH), heights)
             classes[self.given(self.grid.window(box), ground) == Cover.CLOUD] = Cover.CLOUD
         heights = np.where(classes == Cover.CLOUD, np.nan, heights)
         for water in self.waters:
@@ -76,30 +74,50 @@ class SceneCover:
 
 
 def _at_cells(padded: np.ndarray, box: Box) -> np.ndarray:
-    y, x = (np.mgrid[box.slices()] + 0.5) / PATCH + 0.5
-    return bilinear(padded, x, y)
+    """Bilinear, one axis after the other."""
+    (j, v), (i, u) = (
+        np.divmod(np.arange(s.start, s.stop) + (PATCH + 1) / 2, PATCH) for s in box.slices()
+    )
+    j, i = j.astype(int), i.astype(int)
+    near = padded[j[0] : j[-1] + 2, i[0] : i[-1] + 2].astype(np.float32)
+    lines = near[:, i - i[0]] + np.diff(near)[:, i - i[0]] * np.float32(u / PATCH)
+    return lines[j - j[0]] + np.diff(lines, axis=0)[j - j[0]] * np.float32(v / PATCH)[:, None]
 
 
 def judge(
-    evidence: Evidence,
-    grid: Grid,
-    images: Sequence[Imagery],
-    read_heights: Callable[[Box], np.ndarray],
-    backend: Backend,
-    *,
-    given: Given | None = None,
-    sea_level: float | None = None,
+    scene: Matched, backend: Backend, given: Given | None, sea_level: Callable[[], float | None]
 ) -> SceneCover:
     """Find the scene's cloud, and its waters with one level each.
 
-    `read_heights` is called from several threads. `sea_level` is the geoid's height, if known.
+    `sea_level` gives the geoid's height, if that is known.
     """
-    bodies = find_bodies(evidence)
-    if not given and not (bodies and (bodies.water.any() or bodies.cloud.any())):
-        return SceneCover(grid)
-    shape = evidence.height.shape
-    bodies = bodies or Bodies(np.zeros(shape, bool), np.zeros(shape, np.float32))
-    surface = bridged(np.where(evidence.score > DOUBT, evidence.height, np.nan), 0.0)
-    survey = Shores(evidence, surface, grid, images, read_heights, backend, given, sea_level)
-    cloud, surface = (np.pad(values, 1, "edge") for values in (bodies.cloud, surface))
-    return SceneCover(grid, survey.waters(bodies.water), cloud, surface, given)
+    whole = patches(scene.grid.box)
+    windows = list(whole.blocks(WINDOW))
+    score, height = (np.empty((whole.height, whole.width), kind) for kind in ("f2", "f4"))
+    samples = []
+    for box in windows:
+        evidence = scene.evidence(box)
+        score[box.slices()], height[box.slices()] = evidence.score, evidence.height
+        samples.append(evidence.layers[:, score[box.slices()] > TRUST][:, :: len(windows)].copy())
+    trusted = Evidence(np.hstack(samples))
+
+    water, cloud = np.zeros(score.shape, bool), np.zeros(np.add(score.shape, 2), np.float16)
+    # With nothing proven, there is nothing to compare with.
+    if trusted.height.size >= MIN_PATCHES:
+        land = Land.of(trusted)
+
+        def find(box: Box) -> None:
+            around = box.grown(WINDOW_MARGIN).clipped(whole)
+            bodies = find_bodies(scene.evidence(around), land, scene.tolerance)
+            water[box.slices()] = bodies.water[box.slices(around)]
+            cloud[1:-1, 1:-1][box.slices()] = bodies.cloud[box.slices(around)]
+
+        list(in_order(find, [box for box in windows if in_doubt(score[box.slices()])]))
+    if not (given or water.any() or cloud.any()):
+        return SceneCover(scene.grid)
+    cloud[[0, -1]] = cloud[[1, -2]]
+    cloud[:, [0, -1]] = cloud[:, [1, -2]]
+    height[~(score > DOUBT)] = np.nan
+    surface = bridged(height[::SURFACE_STEP, ::SURFACE_STEP], 0.0)
+    shores = Shores(scene, np.isfinite(score), height, surface, backend, given, sea_level())
+    return SceneCover(scene.grid, shores.waters(water), cloud, surface, given)

@@ -10,7 +10,7 @@ from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, convert, lattice, spread
 from gpu_stereo.io.atomic import PathLike
-from gpu_stereo.io.dem import DemReader
+from gpu_stereo.io.dem import Dem
 from gpu_stereo.io.geoid import datum_name, open_datum
 from gpu_stereo.io.points import Points
 from gpu_stereo.io.table import refuse_swapped
@@ -58,7 +58,7 @@ def stated(given: PathLike | None, recorded: str | None) -> PathLike | None:
     return given
 
 
-def points_on(dem: DemReader, points: Points, path: PathLike) -> Points:
+def points_on(dem: Dem, points: Points, path: PathLike) -> Points:
     """The points within a DEM's edges. If none is, the error gives the likely cause."""
     inside = dem.covers(points.lon, points.lat)
     if not inside.any():

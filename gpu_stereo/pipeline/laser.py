@@ -11,8 +11,8 @@ from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.reproject import LONLAT, cell_size
 from gpu_stereo.io.atomic import PathLike
-from gpu_stereo.io.dem import DemReader
-from gpu_stereo.io.laser import read_shots
+from gpu_stereo.io.dem import Dem
+from gpu_stereo.io.laser import Shots, read_shots
 from gpu_stereo.pipeline.heights import DatumChange, points_on, stated
 from gpu_stereo.surface.laser import fit_correction, footprint_offsets
 
@@ -46,74 +46,90 @@ class LaserCorrection:
     used: int
 
 
-def measure_correction(
-    dsm: PathLike,
-    laser: PathLike,
-    *,
-    footprint: float | None = None,
-    plane: bool = False,
-    columns: Sequence[str] = (),
-    laser_heights: PathLike | None = None,
-    terrain: bool = False,
-) -> LaserCorrection:
-    """Laser minus the DSM's mean over each footprint (a diameter in metres), combined robustly."""
-    if footprint is not None and not 0 <= footprint <= 5000:
-        raise InputError(f"--footprint: is {footprint}. Give a diameter from 0 to 5000 metres.")
-    shots = read_shots(laser, columns, terrain=terrain)
-    if footprint is None:
-        footprint = shots.footprint or DEFAULT_FOOTPRINT
-    with DemReader(dsm) as dem:
-        points, grid = points_on(dem, shots.points, laser), dem.grid
-        source = stated(laser_heights, points.datum or "ellipsoid")
-        h = points.h + DatumChange.between(laser, source, dem.datum).at(
-            LONLAT, points.lon, points.lat
-        )
+@dataclass(frozen=True)
+class Laser:
+    """A file's shots, above `datum`, with footprints of a diameter in metres."""
+
+    path: PathLike
+    shots: Shots
+    datum: PathLike | None
+    footprint: float
+
+    @classmethod
+    def read(
+        cls,
+        path: PathLike,
+        footprint: float | None = None,
+        columns: Sequence[str] = (),
+        heights: PathLike | None = None,
+        terrain: bool = False,
+    ) -> "Laser":
+        if footprint is not None and not 0 <= footprint <= 5000:
+            raise InputError(f"--footprint: is {footprint}. Give a diameter from 0 to 5000 metres.")
+        shots = read_shots(path, columns, terrain=terrain)
+        if footprint is None:
+            footprint = shots.footprint or DEFAULT_FOOTPRINT
+        return cls(path, shots, stated(heights, shots.points.datum or "ellipsoid"), footprint)
+
+    def against(self, dem: Dem, plane: bool = False) -> LaserCorrection:
+        """Laser minus the DSM's mean over each footprint, combined robustly."""
+        shots, grid = self.shots, dem.grid
+        points = points_on(dem, shots.points, self.path)
+        change = DatumChange.between(self.path, self.datum, dem.datum)
         column, row = dem.cells(points.lon, points.lat)
-        differences = h - _footprint_means(dem, column, row, footprint)
-    known, total = np.isfinite(differences), len(shots.points.h) + shots.dropped
-    least = MIN_PLANE_SHOTS if plane else MIN_SHOTS
-    if known.sum() < least:
-        raise InputError(
-            f"{laser}: only {known.sum()} of its {total} shots fall on heights of {dsm}, and "
-            f"{least} are needed. Give shots that cross the DSM."
+        h = points.h + change.at(LONLAT, points.lon, points.lat)
+        differences = h - _footprint_means(dem, column, row, self.footprint)
+        known, total = np.isfinite(differences), len(shots.points.h) + shots.dropped
+        least = MIN_PLANE_SHOTS if plane else MIN_SHOTS
+        if known.sum() < least:
+            raise InputError(
+                f"{self.path}: only {known.sum()} of its {total} shots fall on heights of "
+                f"{dem.path}, and {least} are needed. Give shots that cross the DSM."
+            )
+        size = np.array(cell_size(grid)) / 1000
+        half = np.array([grid.width - 1, grid.height - 1]) / 2
+        places = (np.column_stack([column, row])[known] - half) * size * [1, -1]
+        fit = fit_correction(differences[known], places if plane else None)
+        corners = np.array(
+            [[1, x * half[0] * size[0], y * half[1] * size[1]] for x in (-1, 1) for y in (-1, 1)]
         )
-    size = np.array(cell_size(grid)) / 1000
-    half = np.array([grid.width - 1, grid.height - 1]) / 2
-    places = (np.column_stack([column, row])[known] - half) * size * [1, -1]
-    fit = fit_correction(differences[known], places if plane else None)
-    corners = np.array(
-        [[1, x * half[0] * size[0], y * half[1] * size[1]] for x in (-1, 1) for y in (-1, 1)]
-    )
-    corners = corners[:, : len(fit.terms)]
-    uncertainty = math.sqrt(max(np.diag(corners @ fit.covariance @ corners.T)))
-    used = int(fit.used.sum())
-    if plane and np.linalg.eigvalsh(np.cov(places[fit.used].T))[0] < (0.04 * min(half * size)) ** 2:
-        raise InputError(
-            f"{laser}: its shots lie along one line, which cannot fix a plane. "
-            "Add another track, or leave out --plane."
+        corners = corners[:, : len(fit.terms)]
+        uncertainty = math.sqrt(max(np.diag(corners @ fit.covariance @ corners.T)))
+        used = int(fit.used.sum())
+        if (
+            plane
+            and np.linalg.eigvalsh(np.cov(places[fit.used].T))[0] < (0.04 * min(half * size)) ** 2
+        ):
+            raise InputError(
+                f"{self.path}: its shots lie along one line, which cannot fix a plane. "
+                "Add another track, or leave out --plane."
+            )
+        if used < least or uncertainty > MAX_UNCERTAINTY:
+            raise InputError(
+                f"{self.path}: its shots do not agree on a correction ({used} of {known.sum()} "
+                f"usable, uncertain by {uncertainty:.1f} m). Check the height column, or give more "
+                "clear shots."
+            )
+        height, east, north = map(float, np.pad(fit.terms, (0, 3 - len(fit.terms))))
+        counts = total, int(known.sum()), used
+        return LaserCorrection(
+            height, east, north, uncertainty, fit.scatter, shots.product, self.footprint, *counts
         )
-    if used < least or uncertainty > MAX_UNCERTAINTY:
-        raise InputError(
-            f"{laser}: its shots do not agree on a correction ({used} of {known.sum()} usable, "
-            f"uncertain by {uncertainty:.1f} m). Check the height column, or give more clear shots."
-        )
-    if 2 * used < known.sum():
-        log.warning("%s: most shots were rejected (%d of %d kept).", laser, used, known.sum())
-    if abs(fit.terms[0]) > SUSPICIOUS:
-        log.warning(
-            "%s: %.0f m is more than orientation or a geoid explains: the shots may all be on "
-            "cloud, or in other units.",
-            laser,
-            fit.terms[0],
-        )
-    height, east, north = map(float, np.pad(fit.terms, (0, 3 - len(fit.terms))))
-    counts = total, int(known.sum()), used
-    return LaserCorrection(
-        height, east, north, uncertainty, fit.scatter, shots.product, footprint, *counts
-    )
+
+    def warn(self, found: LaserCorrection) -> None:
+        if 2 * found.used < found.on_dsm:
+            log.warning(
+                "%s: most shots were rejected (%d of %d kept).", self.path, found.used, found.on_dsm
+            )
+        if abs(found.height) > SUSPICIOUS:
+            log.warning(
+                "%s: %.0f m is more than orientation or a geoid explains: the shots may all be on "
+                "cloud, or in other units.",
+                *(self.path, found.height),
+            )
 
 
-def _footprint_means(dem: DemReader, column: Floats, row: Floats, diameter: float) -> Floats:
+def _footprint_means(dem: Dem, column: Floats, row: Floats, diameter: float) -> Floats:
     """NaN where too little of a footprint has heights."""
     size = cell_size(dem.grid)
     offsets = footprint_offsets(diameter, min(size)) / size

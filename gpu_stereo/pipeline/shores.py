@@ -11,7 +11,14 @@ from gpu_stereo.backends.protocol import Backend
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import cell_size
 from gpu_stereo.landcover.automaton import UNSEEDED, grow
-from gpu_stereo.landcover.bodies import DOUBT, is_level, open_share, shore_level, unlike_water
+from gpu_stereo.landcover.bodies import (
+    LEVEL_SHARE,
+    is_level,
+    is_level_along,
+    open_share,
+    shore_level,
+    unlike_water,
+)
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.landcover.evidence import PATCH, Evidence, patches
 from gpu_stereo.pipeline.given import Given
@@ -23,6 +30,8 @@ log = logging.getLogger(__name__)
 BLOCK = 512
 REACH = 2
 """Patches beyond open water in which its shore is sought."""
+SURFACE_STEP = 4
+"""Patches to a cell of the rough surface, on which masks in image pixels are placed."""
 RIVER_SLOPE = 0.002
 SEA_OPEN_SHARE = 1 / 3
 SEA_TOLERANCE = 15.0
@@ -46,22 +55,38 @@ class Water:
 
 
 @dataclass(frozen=True)
-class Shores:
-    """`surface` is a height for every patch."""
+class Matched:
+    """A scene after matching. Any thread may read its measured `heights`, by cells, and its
+    `evidence`, by patches."""
 
-    evidence: Evidence
-    surface: np.ndarray
     grid: Grid
     images: Sequence[Imagery]
-    read_heights: Callable[[Box], np.ndarray]
-    backend: Backend
-    given: Given | None
-    sea_level: float | None
+    heights: Callable[[Box], np.ndarray]
+    evidence: Callable[[Box], Evidence]
 
     @property
     def tolerance(self) -> float:
-        """Metres by which the heights of a level shore may differ."""
+        """Metres by which the heights of level ground may differ."""
         return 1 + 0.5 * min(cell_size(self.grid))
+
+
+def surface_at(surface: np.ndarray, box: Box, scale: int = 1) -> np.ndarray:
+    """The rough surface over a box of patches, or of cells that are `scale` times smaller."""
+    y, x = (np.arange(s.start, s.stop) // (scale * SURFACE_STEP) for s in box.slices())
+    return surface[y][:, x]
+
+
+@dataclass(frozen=True)
+class Shores:
+    """By patch: which are `seen` twice, and the `height` of those that are not in doubt."""
+
+    scene: Matched
+    seen: np.ndarray
+    height: np.ndarray
+    surface: np.ndarray
+    backend: Backend
+    given: Given | None
+    sea_level: float | None
 
     def waters(self, found: np.ndarray) -> list[Water]:
         """From the patches `found` to be open water, and those that the user gave."""
@@ -71,14 +96,19 @@ class Shores:
 
         known = np.zeros(found.shape, np.uint8)
         if self.given:
-            at = self.grid
+            at = self.scene.grid
             coarse = Grid(
                 at.crs, at.west, at.north, PATCH * at.dx, PATCH * at.dy, *found.shape[::-1]
             )
-            known = self.given(coarse, self.surface)
-        mapped = np.isin(known, (Cover.WATER, Cover.SEA))
+            for box in coarse.box.blocks(BLOCK):
+                known[box.slices()] = self.given(coarse.window(box), surface_at(self.surface, box))
+        known[~self.seen] = Cover.GROUND
+        wet = found | (known == Cover.WATER) | (known == Cover.SEA)
+        bodies = list(regions(ndimage.maximum_filter(wet, 2 * REACH + 1), 1, 1))
+        # Neighbours go together, since they read the same tiles.
+        bodies.sort(key=lambda body: [side.start // 128 for side in body[0]])
         waters = []
-        for around, reach in regions(ndimage.maximum_filter(found | mapped, 2 * REACH + 1), 1, 1):
+        for around, reach in bodies:
             window = Box(around[1].start, around[0].start, *reach.shape[::-1])
             if water := self._water(window, reach, reach & found[around], known[around][reach]):
                 waters.append(water)
@@ -88,33 +118,31 @@ class Shores:
         self, window: Box, reach: np.ndarray, found: np.ndarray, known: np.ndarray
     ) -> Water | None:
         """`reach` and `found` hold the patches of `window`."""
-        place, tolerance = window.slices(), self.tolerance
-        score = self.evidence.score[place]
-        guess = shore_level(
-            self.evidence.height[place][reach & ~found & (score > DOUBT)], tolerance
-        )
+        place, grid, tolerance = window.slices(), self.scene.grid, self.scene.tolerance
+        bank = self.height[place][reach & ~found]
+        guess = shore_level(bank[np.isfinite(bank)], tolerance)
         if math.isnan(guess):
-            guess = float(np.median(self.surface[place][reach]))
-        cells = Box(*(PATCH * value for value in window)).clipped(self.grid.box)
+            guess = float(np.median(surface_at(self.surface, window)[reach]))
+        cells = Box(*(PATCH * value for value in window)).clipped(grid.box)
         blocks = [box for box in cells.blocks(BLOCK) if reach[patches(box).slices(window)].any()]
         traced = list(in_order(lambda box: self._trace(box, window, reach, found, guess), blocks))
         parts = [(box, bits) for box, (bits, _) in traced]
-        shore = np.concatenate([heights for _, (_, heights) in traced])
+        points = np.vstack([points for _, (_, points) in traced])
+        shore, places = points[:, 0], points[:, 1:]
 
-        level, mapped = (
-            shore_level(shore, tolerance),
-            np.isin(known, (Cover.WATER, Cover.SEA)).any(),
-        )
-        unbounded = open_share(reach, np.isfinite(score)) > SEA_OPEN_SHARE
+        level, mapped = shore_level(shore, tolerance), bool((known == Cover.WATER).any())
+        unbounded = open_share(reach, self.seen[place]) > SEA_OPEN_SHARE
         if self.sea_level is None:
             coastal = abs(level) < MAX_UNDULATION
         else:
             coastal = abs(level - self.sea_level) < SEA_TOLERANCE
         if (known == Cover.SEA).any():
             return Water(None, parts)
-        if is_level(shore, level, tolerance) or (mapped and is_level(shore, level, tolerance, 0)):
+        if is_level(shore, level, tolerance, 0 if mapped else LEVEL_SHARE) or is_level_along(
+            shore, places, level, tolerance
+        ):
             return Water(None if unbounded and coastal else level, parts)
-        fall = RIVER_SLOPE * math.hypot(cells.width, cells.height) * min(cell_size(self.grid))
+        fall = RIVER_SLOPE * math.hypot(cells.width, cells.height) * min(cell_size(grid))
         if mapped or is_level(shore, level, tolerance + fall) or (unbounded and math.isnan(level)):
             return Water(None, parts)
         log.debug("Patches %s have no level shore, so they are not water", window)
@@ -123,25 +151,29 @@ class Shores:
     def _trace(
         self, box: Box, window: Box, reach: np.ndarray, found: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The wet cells of a block as packed bits, and the heights of the cells beside them."""
+        """The wet cells of a block as packed bits, and (height, row, column) beside them."""
         from scipy import ndimage
 
-        margin = (REACH + 1) * PATCH
+        scene, margin = self.scene, (REACH + 1) * PATCH
         around = box.grown(margin).clipped(Box(*(PATCH * value for value in window)))
-        around = around.clipped(self.grid.box)
+        around = around.clipped(scene.grid.box)
+        if found[patches(around).slices(window)].all():
+            open_water = np.broadcast_to(np.uint8(255), (box.height, -(-box.width // 8)))
+            return open_water, np.empty((0, 3), np.float32)
         y, x = (np.arange(s.start, s.stop) // PATCH for s in around.slices())
         near, wet = (mask[y - window.y][:, x - window.x] for mask in (reach, found))
-        shore = np.empty(0, np.float32)
-        if not wet.all():
-            grid, heights = self.grid.window(around), self.read_heights(around)
-            plane = np.full(heights.shape, level, np.float32)
-            if wet.any():
-                views = [laid_on(image, grid, plane) for image in self.images]
-                unlike = unlike_water(views, wet, heights > level + self.tolerance)
-                seeds = np.where(wet, Cover.WATER, np.where(near & (unlike < 1), UNSEEDED, 0))
-                wet = grow(unlike, (0, 1), seeds, margin, self.backend) == Cover.WATER
-            if self.given:
-                wet |= near & np.isin(self.given(grid, plane), (Cover.WATER, Cover.SEA))
-            beside = ndimage.maximum_filter(wet, 7) & ~wet & np.isfinite(heights)
-            shore = heights[box.slices(around)][beside[box.slices(around)]]
-        return np.packbits(wet[box.slices(around)], 1), shore
+        grid, heights = scene.grid.window(around), scene.heights(around)
+        plane = np.full(heights.shape, level, np.float32)
+        if wet.any():
+            views = [laid_on(image, grid, plane) for image in scene.images]
+            unlike = unlike_water(views, wet, heights > level + scene.tolerance)
+            seeds = np.where(wet, Cover.WATER, np.where(near & (unlike < 1), UNSEEDED, 0))
+            wet = grow(unlike, (0, 1), seeds, margin, self.backend) == Cover.WATER
+        if self.given:
+            wet |= near & np.isin(self.given(grid, plane), (Cover.WATER, Cover.SEA))
+        inner = box.slices(around)
+        beside = (ndimage.maximum_filter(wet, 7) & ~wet & np.isfinite(heights))[inner]
+        points = np.column_stack(
+            [heights[inner][beside], np.add(np.argwhere(beside), (box.y, box.x))]
+        )
+        return np.packbits(wet[inner], 1), points.astype(np.float32)

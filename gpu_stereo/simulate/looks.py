@@ -1,13 +1,18 @@
 """Water and cloud of varied look, for small scenes on which masks are tried."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 from gpu_stereo.geometry.grid import Box
+from gpu_stereo.io.atomic import make_folder
+from gpu_stereo.io.raster import write_raster
+from gpu_stereo.io.rpc_fields import rpc_fields
 from gpu_stereo.simulate.render import Renderer
 from gpu_stereo.simulate.scene import Block, Lake, Scene
+from gpu_stereo.surface.ortho import Projection
 
 _PLAIN_WATER = 190
 
@@ -31,20 +36,29 @@ class WaterLook:
 
 @dataclass(frozen=True)
 class CloudLook:
-    """Over a `share` of the image, in times the land's brightness, fading over about `edge` px."""
+    """Over a `share` of the image, in times the land's brightness, fading over about `edge` px.
+
+    With a `drift` in pixels, all views show the same cloud that far apart; else each its own.
+    """
 
     share: float = 0.2
     brightness: float = 2.6
     edge: float = 20.0
     billows: float = 0.04
     opacity: float = 1.0
+    drift: int | None = None
 
-    def painted(self, image: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    def painted(self, image: np.ndarray, seed: int, view: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The image, and where the cloud is more than half as thick as it gets."""
-        depth = _field(image.shape, 50, seed) + 0.1 * _field(image.shape, 10, seed + 1)
+        seed += 10 * view * (self.drift is None)
+        broad, ragged, billows = (
+            np.roll(_field(image.shape, scale, seed + k), view * (self.drift or 0), axis=0)
+            for k, scale in enumerate((50, 10, 7))
+        )
+        depth = broad + 0.1 * ragged
         depth -= np.quantile(depth, 1 - self.share)
         thick = np.clip(0.5 + depth / (self.edge * np.hypot(*np.gradient(depth)).mean()), 0, 1)
-        glow = self.brightness * (1 + self.billows * _field(image.shape, 7, seed + 2))
+        glow = self.brightness * (1 + self.billows * billows)
         return image + self.opacity * thick * (np.median(image) * glow - image), depth > 0
 
 
@@ -62,7 +76,8 @@ CLOUD_LOOKS = {
     "billowing": CloudLook(0.3, 2.4, 30, 0.1),
     "grey": CloudLook(0.25, 1.8, 40),
     "veiled": CloudLook(0.25, 2.8, 40, opacity=0.85),
-    "overcast": CloudLook(0.8),
+    "drifting": CloudLook(0.25, billows=0.1, drift=30),
+    "overcast": CloudLook(0.8, drift=10),
 }
 
 
@@ -102,6 +117,26 @@ class Painter(Renderer):
         wet = np.isclose(image, _PLAIN_WATER, atol=1e-3) | (image == _PLAIN_WATER / 2)
         image, cloudy = self._water.painted(image, wet, seed), np.zeros(image.shape, bool)
         if self._cloud:
-            image, cloudy = self._cloud.painted(image, seed + 5)
+            image, cloudy = self._cloud.painted(image, 100 * self.scene.seed + 5, view)
         self.wet[view], self.cloudy[view] = (wet & ~cloudy)[1:-1, 1:-1], cloudy[1:-1, 1:-1]
         return image
+
+    def write(self, folder: Path) -> list[Path]:
+        """The views, with their cameras as delivered."""
+        paths = [make_folder(folder) / f"view{view}.tif" for view in range(len(self.cameras))]
+        for view, path in enumerate(paths):
+            image = self.image(view, self.grid.box)
+            write_raster(path, image, None, rpcs=rpc_fields(self.cameras[view]))
+        return paths
+
+    def on_ground(self) -> tuple[np.ndarray, np.ndarray]:
+        """After `write`: the grid's open water, and the cells that under two views see clear."""
+        grid, truth = self.grid, self.surface(self.grid.box)
+        x, y = grid.to_map(np.arange(grid.width), np.arange(grid.height))
+        ground, shore = self.land.terrain(x - self.centre[0], y - self.centre[1])
+        clear = np.zeros(truth.shape, int)
+        for view, camera in enumerate(self.true_cameras):
+            pixels = Projection.of(camera, grid, ground).pixels(ground, grid.box)
+            columns, rows = np.rint(pixels).astype(int).clip(0, grid.width - 1)
+            clear += ~self.cloudy[view][rows, columns]
+        return (shore < 1) & (truth < ground + 0.01), clear < 2

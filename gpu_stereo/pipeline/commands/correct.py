@@ -7,7 +7,7 @@ import numpy as np
 from gpu_stereo.geometry.reproject import cell_size
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
 from gpu_stereo.io.dem import DemReader, create_dem
-from gpu_stereo.pipeline.laser import LaserCorrection, measure_correction
+from gpu_stereo.pipeline.laser import Laser, LaserCorrection
 
 
 def correct(
@@ -28,15 +28,10 @@ def correct(
     `laser_heights` says otherwise. `terrain` keeps shots that give the ground under trees.
     """
     refuse_overwriting([output], [dsm, laser])
-    found = measure_correction(
-        dsm,
-        laser,
-        footprint=footprint,
-        plane=plane,
-        columns=columns,
-        laser_heights=laser_heights,
-        terrain=terrain,
-    )
+    shots = Laser.read(laser, footprint, columns, laser_heights, terrain)
+    with DemReader(dsm) as dem:
+        found = shots.against(dem, plane)
+    shots.warn(found)
     with DemReader(dsm) as dem, create_dem(output, dem.grid, dem.datum, dem.dtype.name) as writer:
         grid, (width, height) = dem.grid, cell_size(dem.grid)
         for box in grid.box.blocks(1024):

@@ -1,0 +1,64 @@
+"""A run's finished tiles, read as one raster."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from gpu_stereo.geometry.datum import ELLIPSOID
+from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.io.dem import Dem
+from gpu_stereo.landcover.evidence import PATCH, Evidence, patches
+from gpu_stereo.pipeline.cover import SceneCover
+from gpu_stereo.pipeline.tiling import Tiles
+
+CACHED_LAYERS = 8
+
+
+class Finished:
+    """Any thread may read it. Where there is no tile, all is NaN."""
+
+    def __init__(self, tiles: Tiles) -> None:
+        self.job, self._tiles = tiles.job, tiles.notes
+        self._layer = lru_cache(CACHED_LAYERS)(tiles.store.layer)
+
+    def heights(self, box: Box, filled: bool = False) -> np.ndarray:
+        heights = np.full((box.height, box.width), np.nan, np.float32)
+        for tile in self._under(box):
+            part = box.clipped(tile)
+            wanted = True if filled else self._layer(tile, "measured")[part.slices(tile)]
+            values = self._layer(tile, "heights")[part.slices(tile)]
+            np.copyto(heights[part.slices(box)], values, where=wanted)
+        return heights
+
+    def evidence(self, box: Box) -> Evidence:
+        """Of a box of patches."""
+        cells = Box(*(PATCH * value for value in box))
+        evidence = Evidence.empty(cells, len(self.job.views))
+        for tile in self._under(cells):
+            part, layers = box.clipped(patches(tile)), self._layer(tile, "evidence")
+            evidence.layers[:, *part.slices(box)] = layers[:, *part.slices(patches(tile))]
+        return evidence
+
+    def _under(self, box: Box) -> list[Box]:
+        side = self.job.tile_cells
+        x, y = box.x // side * side, box.y // side * side
+        span = Box(x, y, box.x + box.width - x, box.y + box.height - y)
+        places = (Box(b.x, b.y, side, side).clipped(self.job.grid.box) for b in span.blocks(side))
+        return [tile for tile in places if tile in self._tiles]
+
+
+class Draft(Dem):
+    """The DSM before it is written; before there are `tiles`, its outline alone."""
+
+    def __init__(
+        self, grid: Grid, tiles: Finished | None = None, cover: SceneCover | None = None
+    ) -> None:
+        self.path, self.datum, self.dtype = "the DSM", ELLIPSOID.name, np.dtype(np.float32)
+        self.grid, self._tiles, self._cover = grid, tiles, cover or SceneCover(grid)
+
+    def read(self, box: Box | None = None) -> np.ndarray:
+        box = box or self.grid.box
+        heights = np.full((box.height, box.width), np.nan, self.dtype)
+        if self._tiles and not (part := box.clipped(self.grid.box)).empty:
+            heights[part.slices(box)] = self._cover.apply(part, self._tiles.heights(part, True))[0]
+        return heights
