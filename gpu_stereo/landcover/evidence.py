@@ -1,5 +1,6 @@
 """What a tile's images and heights say about each patch of ground: is it really there?"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -76,12 +77,14 @@ def sampled_heights(heights: np.ndarray, fallback: float) -> tuple[np.ndarray, n
     return np.where(np.isnan(own), bridge, own), own
 
 
-def weigh(samples: list[np.ndarray], matched: np.ndarray) -> Evidence:
-    """From each view's brightness at the `sampled_heights`."""
+def weigh(
+    samples: list[np.ndarray], matched: np.ndarray, pairs: Sequence[Sequence[int]] = ()
+) -> Evidence:
+    """From each view's brightness at the `sampled_heights`, for the given `pairs` or else all."""
     details = [_detail(values) for values in samples]
     energies = [_means(detail * detail) for detail in details]
     agreement = np.full(energies[0].shape, np.nan, np.float32)
-    for a, b in combinations(range(len(samples)), 2):
+    for a, b in pairs or combinations(range(len(samples)), 2):
         scale = np.sqrt(energies[a] * energies[b]) + 1e-20
         agreement = np.fmax(agreement, _around(_means(details[a] * details[b]) / scale))
     layers = [agreement, *_medians(matched)[::-1]]

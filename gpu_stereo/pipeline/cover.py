@@ -31,7 +31,11 @@ WINDOW, WINDOW_MARGIN = 512, 64
 
 
 def tile_evidence(
-    images: Sequence[Imagery], grid: Grid, heights: np.ndarray, fallback: float
+    images: Sequence[Imagery],
+    grid: Grid,
+    heights: np.ndarray,
+    fallback: float,
+    pairs: Sequence[Sequence[int]] = (),
 ) -> Evidence:
     """For a tile's own `grid`. `fallback` is a guess at the ground, in case nothing matched."""
     surface, matched = sampled_heights(heights, fallback)
@@ -41,7 +45,7 @@ def tile_evidence(
         *(grid.west + inset * grid.dx, grid.north - inset * grid.dy),
         *(STRIDE * grid.dx, STRIDE * grid.dy, *surface.shape[::-1]),
     )
-    return weigh([laid_on(image, sparse, surface, STRIDE) for image in images], matched)
+    return weigh([laid_on(image, sparse, surface, STRIDE) for image in images], matched, pairs)
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,10 @@ def _keep(
     matched = np.where(surface.measured, surface.heights, np.float32(np.nan))
     right = pairs[0].right_view()
     images = [Plain(right if view.path == right.path else view) for view in job.views]
-    evidence = tile_evidence(images, grid, matched, job.height)
+    # Among all pairs of the many images that only refine, some would agree on water by chance.
+    paths = [view.path for view in job.views]
+    used = [[paths.index(view.path) for view in found.pair.views] for found in pairs]
+    evidence = tile_evidence(images, grid, matched, job.height, used if job.recipe.refined else ())
     origin = tile.box
     Evidence(tile.evidence).put(
         box._replace(x=box.x - origin.x, y=box.y - origin.y),
