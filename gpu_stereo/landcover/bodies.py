@@ -104,11 +104,12 @@ def _cloud(
     # Snow and roofs that only touch a cloud stay.
     cloud[(cloud > 0.5) & ~ndimage.binary_propagation(unproven, mask=cloud > 0.5)] = 0.4
     # The matcher carries a cloud's height some way past its edge.
-    fringe = ndimage.binary_dilation(cloud > 0.5, EIGHT, FRINGE_PATCHES, mask=afloat)
-    cloud[fringe & afloat] = 1
+    fringe = ndimage.binary_dilation(cloud > 0.5, None, FRINGE_PATCHES, mask=afloat) & afloat
+    cloud[fringe] = np.maximum(cloud[fringe], 0.75)
     # A patch on the edge of an image has no score, and goes with its neighbours.
     unseen = np.isnan(evidence.score)
-    return np.where(unseen, ndimage.maximum_filter(np.where(unseen, 0, cloud), 5), cloud)
+    edge = ndimage.binary_dilation((cloud > 0.5) & ~unseen, EIGHT, ARM_PATCHES, mask=unseen)
+    return np.where(unseen, edge, cloud)
 
 
 def _usual(values: np.ndarray) -> float:

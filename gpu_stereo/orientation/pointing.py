@@ -19,7 +19,7 @@ FINE_RADIUS = 9
 MIN_SCORE = 0.6
 MIN_LEAD = 0.04
 """By how much a coarse peak must beat the next."""
-MIN_CRISPNESS, MIN_CRISP = 0.25, 6
+MIN_CRISPNESS, MIN_CRISP = 0.35, 6
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,24 @@ def find_matches(
     left, right = _rectified(coarse, 0, near, reduced[0]), _rectified(coarse, 1, far, reduced[1])
 
     cell = max(int(np.sqrt(np.isfinite(left).sum() / count)), 4)
-    found = []
-    for x, y in corners(left, cell, COARSE_RADIUS).tolist():
-        area = (x, y, x + high - low + 4, y + 2 * band)
-        column, row, score, second = correlate(left, x, y, COARSE_RADIUS, right, area)
-        if score >= max(MIN_SCORE, second + MIN_LEAD):
-            found.append((x + near.x, y + near.y, column + far.x, row + far.y))
-    points = _refined(frame, crops, f * np.array(found, float).reshape(-1, 4), f // 2 + 2)
+
+    def search(cell: int) -> Floats:
+        found = []
+        for x, y in corners(left, cell, COARSE_RADIUS).tolist():
+            area = (x, y, x + high - low + 4, y + 2 * band)
+            column, row, score, second = correlate(left, x, y, COARSE_RADIUS, right, area)
+            if score >= max(MIN_SCORE, second + MIN_LEAD):
+                found.append((x + near.x, y + near.y, column + far.x, row + far.y))
+        return _refined(frame, crops, f * np.array(found, float).reshape(-1, 4), f // 2 + 2)
+
+    points = search(cell)
+    soft = points[:, 4] < MIN_CRISPNESS
+    # The strongest corners may all be cloud's: look closer, for the ground in its gaps.
+    closer = search(max(cell // 3, 4)) if soft.sum() > 4 * (~soft).sum() else points[:0]
+    closer = closer[closer[:, 4] >= MIN_CRISPNESS][:: len(closer) // (4 * count) + 1]
+    points = points[_supported(points)]
+    if (closer := closer[_supported(closer)]).size:
+        points = np.vstack([points[points[:, 4] < MIN_CRISPNESS], closer])
     if not len(points):
         return Matches()
 
@@ -89,7 +100,7 @@ def find_matches(
     rays = intersect(frame.cameras, [pixels[0], level], frame.height)
     ground = np.column_stack([rays.lon, rays.lat, rays.h])
     matches = Matches(pixels[0], pixels[1], ground, points[:, 4])
-    return matches[np.isfinite(rays.h) & _supported(points)]
+    return matches[np.isfinite(rays.h)]
 
 
 def _rectified(frame: EpipolarFrame, view: int, box: Box, crop: Crop) -> np.ndarray:

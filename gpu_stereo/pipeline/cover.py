@@ -23,7 +23,7 @@ from gpu_stereo.landcover.evidence import (
 )
 from gpu_stereo.pipeline.given import Given
 from gpu_stereo.pipeline.imagery import Imagery, laid_on
-from gpu_stereo.pipeline.shores import SURFACE_STEP, Matched, Shores, Water, surface_at
+from gpu_stereo.pipeline.shores import SURFACE_STEP, Matched, Shores, Water, enlarged
 from gpu_stereo.threads import in_order
 
 WINDOW, WINDOW_MARGIN = 512, 64
@@ -50,25 +50,29 @@ def tile_evidence(
 
 @dataclass(frozen=True)
 class SceneCover:
-    """`cloud` is by patch, with a margin of one. It and `surface` are None for a clear scene."""
+    """`cloud` is by patch, with a margin of one. It and `shores` are None for a clear scene."""
 
-    grid: Grid
-    waters: Sequence[Water] = ()
+    shores: Shores | None = None
     cloud: np.ndarray | None = None
-    surface: np.ndarray | None = None
-    given: Given | None = None
+    waters: Sequence[Water] = ()
 
     def apply(self, box: Box, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A block's heights with lakes level and cloud and sea empty, and each cell's `Cover`."""
-        classes = np.zeros(heights.shape, np.uint8)
-        if self.cloud is None or self.surface is None:
+        classes, shores = np.zeros(heights.shape, np.uint8), self.shores
+        if self.cloud is None or shores is None:
             return heights, classes
         near = patches(box)
         if self.cloud[near.y : near.y + near.height + 3, near.x : near.x + near.width + 3].any():
             classes[_at_cells(self.cloud, box) > 0.5] = Cover.CLOUD
-        if self.given:
-            ground = np.where(np.isnan(heights), surface_at(self.surface, box, PATCH), heights)
-            classes[self.given(self.grid.window(box), ground) == Cover.CLOUD] = Cover.CLOUD
+        if shores.given:
+            ground = np.where(
+                np.isnan(heights), enlarged(shores.surface, box, PATCH * SURFACE_STEP), heights
+            )
+            classes[shores.given(shores.scene.grid.window(box), ground) == Cover.CLOUD] = (
+                Cover.CLOUD
+            )
+        if classes.any():
+            classes[np.isnan(heights) & ~enlarged(shores.seen, box, PATCH)] = Cover.GROUND
         heights = np.where(classes == Cover.CLOUD, np.nan, heights)
         for water in self.waters:
             for place, wet in water.within(box):
@@ -118,10 +122,10 @@ def judge(
 
         list(in_order(find, [box for box in windows if in_doubt(score[box.slices()])]))
     if not (given or water.any() or cloud.any()):
-        return SceneCover(scene.grid)
+        return SceneCover()
     cloud[[0, -1]] = cloud[[1, -2]]
     cloud[:, [0, -1]] = cloud[:, [1, -2]]
     height[~(score > DOUBT)] = np.nan
     surface = bridged(height[::SURFACE_STEP, ::SURFACE_STEP], 0.0)
     shores = Shores(scene, np.isfinite(score), height, surface, backend, given, sea_level())
-    return SceneCover(scene.grid, shores.waters(water), cloud, surface, given)
+    return SceneCover(shores, cloud, shores.waters(water))

@@ -54,7 +54,7 @@ class Draft(Dem):
         self, grid: Grid, tiles: Finished | None = None, cover: SceneCover | None = None
     ) -> None:
         self.path, self.datum, self.dtype = "the DSM", ELLIPSOID.name, np.dtype(np.float32)
-        self.grid, self._tiles, self._cover = grid, tiles, cover or SceneCover(grid)
+        self.grid, self._tiles, self._cover = grid, tiles, cover or SceneCover()
 
     def read(self, box: Box | None = None) -> np.ndarray:
         box = box or self.grid.box

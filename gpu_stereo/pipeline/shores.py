@@ -70,10 +70,10 @@ class Matched:
         return 1 + 0.5 * min(cell_size(self.grid))
 
 
-def surface_at(surface: np.ndarray, box: Box, scale: int = 1) -> np.ndarray:
-    """The rough surface over a box of patches, or of cells that are `scale` times smaller."""
-    y, x = (np.arange(s.start, s.stop) // (scale * SURFACE_STEP) for s in box.slices())
-    return surface[y][:, x]
+def enlarged(values: np.ndarray, box: Box, scale: int) -> np.ndarray:
+    """A box of cells that are `scale` times smaller than those of `values`."""
+    y, x = (np.arange(s.start, s.stop) // scale for s in box.slices())
+    return values[y[0] : y[-1] + 1, x[0] : x[-1] + 1][:, x - x[0]][y - y[0]]
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,9 @@ class Shores:
                 at.crs, at.west, at.north, PATCH * at.dx, PATCH * at.dy, *found.shape[::-1]
             )
             for box in coarse.box.blocks(BLOCK):
-                known[box.slices()] = self.given(coarse.window(box), surface_at(self.surface, box))
+                known[box.slices()] = self.given(
+                    coarse.window(box), enlarged(self.surface, box, SURFACE_STEP)
+                )
         known[~self.seen] = Cover.GROUND
         wet = found | (known == Cover.WATER) | (known == Cover.SEA)
         bodies = list(regions(ndimage.maximum_filter(wet, 2 * REACH + 1), 1, 1))
@@ -122,7 +124,7 @@ class Shores:
         bank = self.height[place][reach & ~found]
         guess = shore_level(bank[np.isfinite(bank)], tolerance)
         if math.isnan(guess):
-            guess = float(np.median(surface_at(self.surface, window)[reach]))
+            guess = float(np.median(enlarged(self.surface, window, SURFACE_STEP)[reach]))
         cells = Box(*(PATCH * value for value in window)).clipped(grid.box)
         blocks = [box for box in cells.blocks(BLOCK) if reach[patches(box).slices(window)].any()]
         traced = list(in_order(lambda box: self._trace(box, window, reach, found, guess), blocks))
@@ -160,8 +162,8 @@ class Shores:
         if found[patches(around).slices(window)].all():
             open_water = np.broadcast_to(np.uint8(255), (box.height, -(-box.width // 8)))
             return open_water, np.empty((0, 3), np.float32)
-        y, x = (np.arange(s.start, s.stop) // PATCH for s in around.slices())
-        near, wet = (mask[y - window.y][:, x - window.x] for mask in (reach, found))
+        local = around._replace(x=around.x - PATCH * window.x, y=around.y - PATCH * window.y)
+        near, wet = (enlarged(mask, local, PATCH) for mask in (reach, found))
         grid, heights = scene.grid.window(around), scene.heights(around)
         plane = np.full(heights.shape, level, np.float32)
         if wet.any():
