@@ -1,6 +1,6 @@
 """What the CUDA kernels cost, read from their machine code, and a model of an RTX 3080.
 
-Usage: python bench/kernels.py DATA    (needs the extra nvrtc and a C++ compiler, but no GPU)
+Usage: python bench/kernels.py DATA    (needs the extras test and nvrtc, and a C++ compiler)
 
 A strip of a real pair goes through the matcher's PTX on the host, which counts how often warps
 pass each line. Those counts weight the SASS. No figure here was timed on a GPU.
@@ -18,7 +18,6 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from cuda.core import Linker, LinkerOptions, ObjectCode
 from cuda.pathfinder import find_nvidia_binary_utility
 from PIL import Image
 
@@ -31,7 +30,7 @@ from gpu_stereo.matching.recipes import DISPARITY_PRESETS, SURFACE_PRESETS, Reci
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "cuda"))
 from host_runtime import DeviceArray
 from ptx_runtime import PtxRuntime, basic_blocks
-from toolchain import Resources, entries, resources
+from toolchain import Compiled, Resources, compile_file, compile_stage, entries, resources
 
 WIDTH, HEIGHT, RANGE, STRIP = 2048, 1536, 256, 64
 SCALE = HEIGHT // STRIP
@@ -52,10 +51,8 @@ LIBSGM = 1024 * 440 * 651 / 1e6
 
 
 @cache
-def machine_code(ptx: str) -> dict[str, list[list[tuple[str, int]]]]:
+def machine_code(cubin: bytes) -> dict[str, list[list[tuple[str, int]]]]:
     """Each kernel's SASS for sm_86 in basic blocks of (opcode, the line of PTX it came from)."""
-    options = LinkerOptions(arch="sm_86", fma=False, lineinfo=True)
-    cubin = Linker(ObjectCode.from_ptx(ptx.encode()), options=options).link("cubin").code
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(cubin)
         command = [find_nvidia_binary_utility("nvdisasm"), "-c", "-gp", file.name]
@@ -90,13 +87,13 @@ def usual_blocks(listing: str) -> list[list[tuple[str, int]]]:
     return [blocks[index] for index in sorted(reached) if blocks[index]]
 
 
-def issued(ptx: str, name: str, visits: list[int]) -> Counter[str]:
+def issued(compiled: Compiled, name: str, visits: list[int]) -> Counter[str]:
     """Instructions that warps issue, by opcode, given their visits to the PTX's basic blocks."""
-    body = entries(ptx)[name][1]
-    first = ptx[: ptx.index(body)].count("\n") + 1
+    body = entries(compiled.ptx)[name][1]
+    first = compiled.ptx.partition(body)[0].count("\n") + 1
     lines = [n for block, n in zip(basic_blocks(body), visits, strict=True) for _ in block]
     total: Counter[str] = Counter()
-    for block in machine_code(ptx)[name]:
+    for block in machine_code(compiled.cubin)[name]:
         # The assembler moves a few instructions between blocks; the median ignores them.
         passes = median(lines[min(max(line - first, 0), len(lines) - 1)] for _, line in block)
         for opcode, _ in block:
@@ -138,10 +135,18 @@ class CountingRuntime(PtxRuntime):
         self.launches: list[Launch] = []
         self.resources: dict[str, tuple[Resources, int]] = {}
 
+    def compile_file(self, file, capability):
+        return compile_file(file, capability, "--ptxas-options=-lineinfo")
+
+    def compile_stage(self, stage, kinds):
+        return compile_stage(stage, kinds, lineinfo=True)
+
     def run_compiled(self, compiled, name, grid, block, values):
-        opcodes = issued(compiled.ptx, name, super().run_compiled(compiled, name, grid, block, values))
+        opcodes = issued(compiled, name, super().run_compiled(compiled, name, grid, block, values))
         sizes = [value.nbytes for value in values if isinstance(value, DeviceArray)]
-        launch = Launch(name, Counter({k: SCALE * n for k, n in opcodes.items()}), SCALE * sum(sizes))
+        launch = Launch(
+            name, Counter({k: SCALE * n for k, n in opcodes.items()}), SCALE * sum(sizes)
+        )
         if name.startswith("aggregate"):
             width, lanes = int(values[2]), int(name.rpartition("_")[2])
             wave = Wavefront(width, SCALE * int(values[3]), Window(lanes))
@@ -174,11 +179,15 @@ def print_kernels(runtime: CountingRuntime) -> None:
     groups = defaultdict(list)
     for launch in runtime.launches:
         groups[launch.name].append(launch)
-    print("| Kernel | Registers | Spills | Occupancy | Launches | Instructions/px | Bytes/px | ms |")
+    print(
+        "| Kernel | Registers | Spills | Occupancy | Launches | Instructions/px | Bytes/px | ms |"
+    )
     print("|---" * 8 + "|")
     for name, group in sorted(groups.items(), key=lambda each: -sum(k.seconds for k in each[1])):
         used, warps = runtime.resources.get(name, (None, 0))
-        static = f"{used.registers} | {used.spills} | {occupancy(used, warps):.0%}" if used else "| |"
+        static = (
+            f"{used.registers} | {used.spills} | {occupancy(used, warps):.0%}" if used else "| |"
+        )
         instructions = sum(each.instructions for each in group) / (WIDTH * HEIGHT)
         moved = sum(each.bytes for each in group) / (WIDTH * HEIGHT)
         print(

@@ -36,6 +36,12 @@ __device__ __forceinline__ T kept(T value) {
     return value;
 }
 
+// Likewise from the assembler, which sees through all but a shuffle. For use before the loop.
+template <typename T>
+__device__ __forceinline__ T held(T value) {
+    return __shfl_sync(WARP, value, threadIdx.x);
+}
+
 __device__ __forceinline__ u32 pick(u32 mask, u32 yes, u32 no) { return no ^ ((yes ^ no) & mask); }
 
 // Four minima of 7-bit values in three instructions; __vminu4 is emulated by more.
@@ -94,23 +100,24 @@ struct Paths {
           p1_vertical(ONES * penalties.p1_vertical),
           edge_reach(kept(ONES * penalties.edge_reach)),
           edge_slope(penalties.edge_slope) {
-        const int lane = threadIdx.x % 32, plane = lane % LANES / CHUNKS;
-        k = kept(lane % CHUNKS);
-        beside = kept(lane - k);
+        const int lane = held(threadIdx.x % 32), plane = lane % LANES / CHUNKS;
+        k = held(lane % CHUNKS);
+        beside = held(lane - k);
         idle = VERTICAL && plane >= planes;
         plane_up = plane > 0 ? lane - CHUNKS : lane;
         plane_down = plane < planes - 1 ? lane + CHUNKS : lane;
 #pragma unroll
         for (int gap = 0; gap < 2; gap++) {
-            below[gap] = kept(k == 0 || (gap && k == RUN) ? 0x6544 : 0x6543);
-            above[gap] = kept(k == CHUNKS - 1 || (gap && k == RUN - 1) ? 0x3321 : 0x4321);
+            below[gap] = held(k == 0 || (gap && k == RUN) ? 0x6544 : 0x6543);
+            above[gap] = held(k == CHUNKS - 1 || (gap && k == RUN - 1) ? 0x3321 : 0x4321);
         }
     }
 
     // `paths` come in from the pixels `from` (the first beside this one, the others in the row
-    // above), and go out less their minima. Returns half of what they add to `cost`.
+    // above), and go out less their minima, and with `tag` on those that go down. Returns half of
+    // what they add to `cost`.
     __device__ __forceinline__ uint2 advance(Site site, uint2 cost, const Site (&from)[4],
-                                             uint2 (&paths)[4]) const {
+                                             uint2 tag, uint2 (&paths)[4]) const {
         const int chunk = k < RUN ? site.low + k : site.high + k - RUN;
         const bool gap = site.high != site.low + RUN;
         const u32 lower = gap ? below[1] : below[0], upper = gap ? above[1] : above[0];
@@ -146,7 +153,8 @@ struct Paths {
         const u32 least = least_bytes<LANES>(lows);
 #pragma unroll
         for (int i = 0; i < 4; i++)
-            paths[i] = make_uint2(paths[i].x - repeated(least, i), paths[i].y - repeated(least, i));
+            paths[i] = make_uint2(paths[i].x - repeated(least, i) + (i ? tag.x : 0),
+                                  paths[i].y - repeated(least, i) + (i ? tag.y : 0));
         return make_uint2(mean4(excess[0].x + excess[1].x, excess[2].x + excess[3].x),
                           mean4(excess[0].y + excess[1].y, excess[2].y + excess[3].y));
     }
@@ -166,7 +174,7 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
     constexpr int ROWS = 32 / LANES, SLOT = 3 * LANES;
     const Wavefront wave(width, height, LANES);
     const Paths<LANES, VERTICAL> paths(penalties, planes);
-    const int lane = threadIdx.x % 32, row = lane / LANES, member = lane % LANES;
+    const int lane = held(threadIdx.x % 32), row = lane / LANES, member = lane % LANES;
 
     // Tickets go out in the order in which warps start, so a warp only waits for one that runs.
     u32 ticket = 0;
@@ -175,7 +183,7 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
     const int band = ticket / JOBS, job = ticket % JOBS, view = job / 2;
 
     const bool turned = job % 2;
-    const int ahead = kept(turned ? -1 : 1), stored_row = turned ? ROWS - 1 - row : row;
+    const int ahead = held(turned ? -1 : 1), stored_row = turned ? ROWS - 1 - row : row;
     const u32 weight = (penalties.cost_weight + turned) / 2;
     const u64 start = turned ? wave.front(view, wave.bands - 1 - band, wave.steps - 1)
                              : wave.front(view, band, 0);
@@ -186,34 +194,36 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
     // The last row's lanes also stand in for the row above the band, which they read at x = step.
     const bool last_row = row == ROWS - 1;
     const int arriving = last_row && band > 0 ? width : 0;
-    const u32 leaving = kept(last_row ? width : 0);
+    const u32 leaving = held(last_row ? width : 0);
     const u32* sites_above = sites + (band ? ahead * (2 * ROWS - wave.steps) * ROWS : 0);
     const u64 slots = (u64)width * SLOT;
     u64* const own_relay = relay + 4 + job * ((wave.bands + TAGS - 1) / TAGS) * slots + member;
     const volatile u64* inbox = own_relay + max(band - 1, 0) / TAGS * slots;
     volatile u64* outbox = own_relay + band / TAGS * slots + wave.x(0, ROWS - 1) * SLOT;
-    const u64 expected = tag_of(band - 1), tag = tag_of(band);
+    const u64 expected = tag_of(band - 1);
+    const uint2 tag = halves(last_row ? tag_of(band) : 0);
 
     // Delay lines: from[1 + i] was passed down i + 1 steps ago, so it lies above x + 1 - i.
     const uint2 zero = make_uint2(0, 0);
     Site from[4];
     uint2 along = zero, back = zero, down[2] = {zero, zero}, forth[3] = {zero, zero, zero};
     u64 mail[3] = {0, 0, 0};
-    u32 next_site[AHEAD];
+    u32 polls = 0, next_site[AHEAD];
     uint2 next_cost[AHEAD];
 #pragma unroll
     for (int turn = 0; turn < AHEAD; turn++, sites += ahead * ROWS, costs += ahead * 32)
         next_site[turn] = *sites, next_cost[turn] = *costs;
+    int front = 0;  // the step, counted backwards in a turned sweep
 
     // The last two steps hold no pixel.
     for (int first = 0; first < wave.steps - 2; first += AHEAD) {
 #pragma unroll
         for (int turn = 0; turn < AHEAD; turn++) {
-            const int step = first + turn;
+            const int step = kept(first + turn);
             const Site site(next_site[turn]);
             const uint2 cost = next_cost[turn];
-            next_site[turn] = *sites, next_cost[turn] = *costs;
-            sites += ahead * ROWS, costs += ahead * 32;
+            next_site[turn] = sites[(long long)front * ROWS];
+            next_cost[turn] = costs[(long long)front * 32];
 
             const bool receives = step < arriving;
             const auto collect = [&] {
@@ -226,20 +236,20 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
                 return __any_sync(WARP, receives && wrong & TAG_BITS);
             };
             collect();  // not looked at before this step's work is done
-            const u32 passed = receives ? *sites_above : last_row ? NO_SITE : site.word;
-            sites_above += ahead * ROWS;
+            u32 passed = last_row ? NO_SITE : site.word;
+            if (receives) passed = sites_above[(long long)front * ROWS];
 
             uint2 fresh[4] = {along, back, down[1], forth[2]};
-            const uint2 added = paths.advance(site, cost, from, fresh);
-            *out = make_uint2(added.x + weight * cost.x, added.y + weight * cost.y);
-            out += ahead * 32;
+            const uint2 added = paths.advance(site, cost, from, tag, fresh);
+            out[(long long)front * 32] = make_uint2(added.x + weight * cost.x, added.y + weight * cost.y);
+            front = kept(front + ahead);
 #pragma unroll
             for (int i = 0; i < 3; i++)
                 if ((u32)wave.x(step, ROWS - 1) < leaving)
-                    outbox[turn * SLOT + i * LANES] = joined(fresh[1 + i]) | tag;
+                    outbox[turn * SLOT + i * LANES] = joined(fresh[1 + i]);
 
-            for (u32 polls = 0; stale();) {
-                if (++polls > 1u << 26) __trap();  // an error is better than a GPU that hangs
+            while (stale()) {
+                if (++polls > 1u << 28) __trap();  // an error is better than a GPU that hangs
                 __nanosleep(256);
                 collect();
             }

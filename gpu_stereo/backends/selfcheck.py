@@ -9,6 +9,7 @@ from gpu_stereo.backends.search import Penalties, Window
 
 TOLERANCE = 1e-3
 """Pixels. Whole numbers must be equal."""
+PENALTIES = Penalties(10, 80, 2, 20, 20)
 
 
 def disagreements(backend: Backend) -> list[str]:
@@ -31,10 +32,15 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
         sites = backend.empty(pair.shape, "u4")
         backend.run(full_windows, pair.shape, images, 0, 12, window.chunks, sites)
         volume = backend.costs(results["census"], sites, window, 0)
-        winners = backend.aggregate(volume, sites, window, Penalties(10, 80, 2, 20, 20))
+        winners = backend.aggregate(volume, sites, window, PENALTIES)
         results[f"offsets in {window.cells} cells"] = winners.offset
         results[f"margins in {window.cells} cells"] = winners.margin
     results["islands"] = backend.drop_islands(winners.offset, 20)
     results["median"] = backend.median(results["islands"], images, Median(1, 20.0))
     results["subpixel"] = backend.subpixel(results["islands"], winners.dy, images, 2.0)
+    # Any words will do as unit vectors, and any whole numbers as heights.
+    volume = backend.costs(results["census"], sites, window, 32)
+    results["correlation"] = backend.aggregate(volume, sites, window, PENALTIES).cost
+    corners = np.array([[(0, 0), (59, 0), (0, 26)], [(59, 0), (59, 26), (0, 26)]], np.int32)
+    results["triangles"] = backend.worst_pixels(*backend.upload(noise[0].astype("i4"), corners))
     return {stage: backend.download(array).astype(float) for stage, array in results.items()}

@@ -1,7 +1,7 @@
 import pytest
-import toolchain
-from host_runtime import COMPILER, HostRuntime
+from host_runtime import HostRuntime, needs_compiler
 from ptx_runtime import PtxRuntime
+from toolchain import needs_toolchain
 
 from gpu_stereo.backends.cuda.backend import CudaBackend
 from gpu_stereo.backends.select import gpu_runtimes, select_backend
@@ -18,10 +18,8 @@ def backend(request):
             return CudaBackend(gpu_runtimes()[0])
         except BackendError as error:
             pytest.skip(f"needs a GPU: {error}")
-    if not COMPILER:
-        pytest.skip("needs a C++ compiler")
+    needs_compiler()
     if request.param != "ptx":
         return CudaBackend(HostRuntime(seed=int(request.param != "host")))
-    if not toolchain.INSTALLED:
-        pytest.skip(toolchain.NEEDED)
+    needs_toolchain()
     return CudaBackend(PtxRuntime(seed=2))

@@ -130,7 +130,7 @@ def stage_case(name, seed, height, width):
             return one, (*layers, out(one[1:]), out(one[1:], "?"))
         case "fill":
             wanted = whole(0, 9, (height // 16 + 1, width // 16 + 1), "u1")
-            return one, (offsets[:1], wanted, 20, 2, 0.4, out(one), out(one))
+            return one, (offsets[:1], wanted, 20, 2, 0.4, out(one))
         case "splat":
             cubics = rng.normal(0, 0.2, (2, *nodes.shape[1:], 3, 4)) + np.array([0, 2, 0, 0])
             cubics[..., 0] += np.stack([nodes[1], nodes[0], 50 + 0.1 * nodes[1]], -1)
@@ -140,8 +140,17 @@ def stage_case(name, seed, height, width):
             sums = whole(0, 200, (height, width, 1), "i8") * whole(1, 999, (height, width, 3), "i8")
             return one, (sums * (1, -300_000, 9), 40.0, 1.4, out(one), out(one))
         case "grade":
-            errors, doubt = with_holes(rng, rng.random(one), 0.3), rng.random(one, "f4")
-            return one, (offsets[:1], errors, doubt, out((3, height, width)))
+            errors, signs = with_holes(rng, rng.random(one), 0.3), rng.random((*one[1:], 2), "f4")
+            return one, (offsets[:1], errors, signs, 0.5, 1.5, out(shape))
+        case "unrest":
+            errors = with_holes(rng, 6 * rng.random(one), 0.3)
+            return one, (offsets[:1], -offsets[1:], errors, 0.5, 1.5, out((*one[1:], 2)))
+        case "stack":
+            return one, (offsets[:1], offsets[1:], 1, out((3, 2, height, width)))
+        case "merge":
+            heights = np.concatenate([offsets, field(rng, height, width)])
+            layers = np.stack([abs(heights), 0.2 + rng.random(heights.shape, "f4")], axis=1)
+            return one, (layers, np.float32([0.5, 1.0, 0.8, 2.0]), 0.45, out(one), out(one))
         case "growcut_step":
             levels = whole(0, growcut.MAX_BRIGHTNESS + 300, one[1:], "u2")
             state = whole(0, growcut.FULL_STRENGTH << growcut.LABEL_BITS, one[1:], "i4")

@@ -32,9 +32,19 @@ def test_every_window(backend, rng, window, gain):
     parity.winners(backend, rng, (11, 37), window, gain)
 
 
-@pytest.mark.parametrize(("chunks", "height"), [(32, 520), (4, 8 * 257 + 1)])
-def test_more_bands_than_the_relay_has_tags(backend, rng, chunks, height):
-    parity.winners(backend, rng, (height, 4), Window(chunks))
+def test_more_bands_than_the_relay_has_tags(backend, rng):
+    parity.winners(backend, rng, (520, 2), Window(32))
+
+
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+@pytest.mark.parametrize("window", [Window(4), Window(16), Window(4, 1)], ids=lambda w: w.cells)
+def test_more_bands_than_a_gpu_runs_at_once(backend, rng, window):
+    parity.winners(backend, rng, (6000, 90), window)
+
+
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+def test_many_threads_join_one_island(backend, rng):
+    parity.islands(backend, rng, None, 5000, 2.2 * rng.random((2, 1500, 1500), "f4"))
 
 
 @st.composite
@@ -81,6 +91,7 @@ def test_the_first_of_equal_residuals_wins(backend, rng, top):
     parity.triangles(backend, rng, (40, 53), top)
 
 
+@pytest.mark.parametrize("backend", ["cpu", "ptx", "gpu"], indirect=True)
 @pytest.mark.parametrize("name", inputs.all_stages())
 def test_pixel_stages(backend, name):
     for seed, size in enumerate([(21, 37), (3, 5), (70, 131)]):

@@ -1,10 +1,13 @@
 // What the kernels use of CUDA C++, for a host compiler. host_launch.cpp runs their threads.
 #pragma once
 
-#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <utility>
+
+// <cmath> would double the time to compile most kernels.
+extern "C" float fabsf(float), floorf(float), ceilf(float), truncf(float), rintf(float), sqrtf(float),
+    fminf(float, float), fmaxf(float, float), fmaf(float, float, float);
 
 #define __global__
 #define __device__
@@ -126,7 +129,7 @@ inline unsigned __byte_perm(unsigned low, unsigned high, unsigned selectors) {
 }
 inline unsigned __vabsdiffu4(unsigned a, unsigned b) {
     unsigned result = 0;
-    for (int i = 0; i < 32; i += 8) result |= (unsigned)std::abs(uint8_t(a >> i) - uint8_t(b >> i)) << i;
+    for (int i = 0; i < 32; i += 8) result |= (unsigned)__builtin_abs(uint8_t(a >> i) - uint8_t(b >> i)) << i;
     return result;
 }
 inline int __dp4a(int a, int b, int sum) {

@@ -1,9 +1,14 @@
 // One kernel launch on the host, with a fibre for each thread.
 //
-// Usage: PROGRAM KERNEL GRID_X Y Z BLOCK_X Y Z RESIDENT_BLOCKS SEED
-// Each parameter comes on stdin as (size, is it an array, bytes). The arrays go back on stdout,
-// then the number of sleeps and the warps' visits to each basic block, all as 64-bit words.
+// Usage: PROGRAM KERNEL GRID_X Y Z BLOCK_X Y Z RESIDENT_BLOCKS SEED FIRST_BLOCK_Y
+// Each parameter comes on stdin as (size, kind, bytes): a value, an array, or the name of a file
+// to map. The arrays go back on stdout, then the number of sleeps and the warps' visits to each
+// basic block, all as 64-bit words.
 // The seed sets how warps interleave; if it is odd, lanes and blocks run last to first.
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
 #include <cstdio>
 #include <cstdlib>
 #include <map>
@@ -50,6 +55,7 @@ namespace {
 constexpr size_t STACK = 65536 + 320;  // not a power of two, or all would share a cache set
 constexpr long PATIENCE = 20000;       // sleeps in a row with no warp getting on
 
+enum Kind { VALUE, ARRAY, FILE_NAME };
 enum State { READY, SLEEPING, AT_SHUFFLE, AT_BARRIER, DONE };
 
 struct Fibre : Thread {
@@ -167,18 +173,19 @@ bool settle(Block& block) {
     return false;
 }
 
-void run(uint3 grid, unsigned resident, unsigned seed) {
+void run(uint3 grid, unsigned resident, unsigned seed, unsigned first_y) {
     const unsigned threads = block_size.x * block_size.y * block_size.z;
     if (threads % 32 || threads > 1024) fail("a block must be 1 to 32 whole warps");
+    grid.y -= first_y;
     const unsigned total = grid.x * grid.y * grid.z;
     std::vector<Block> slots(min(resident, total), Block(threads / 32));
     std::vector<Block*> running;
     unsigned started = 0;
     const auto start = [&](Block& block) {
         const unsigned i = backwards ? total - 1 - started : started;
+        const uint3 place = {i % grid.x, first_y + i / grid.x % grid.y, i / grid.x / grid.y};
         for (Warp& warp : block)
-            for (Fibre& fibre : warp.lanes)
-                fibre.block = {i % grid.x, i / grid.x % grid.y, i / grid.x / grid.y}, fibre.state = READY;
+            for (Fibre& fibre : warp.lanes) fibre.block = place, fibre.state = READY;
         started++;
     };
     for (Block& block : slots) prepare(block), start(block), running.push_back(&block);
@@ -198,6 +205,13 @@ void run(uint3 grid, unsigned resident, unsigned seed) {
         if (started < total) start(block);
         else running.erase(slot);
     }
+}
+
+void* mapped(const char* name) {
+    const int file = open(name, O_RDWR);
+    void* bytes = mmap(nullptr, lseek(file, 0, SEEK_END), PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+    if (bytes == MAP_FAILED) fail("cannot map a file");
+    return bytes;
 }
 
 void receive(void* to, size_t size) {
@@ -241,10 +255,11 @@ int main(int, char** argv) {
     for (uint64_t head[2]; fread(head, sizeof head, 1, stdin) == 1;) {
         void* bytes = malloc(head[0]);
         receive(bytes, head[0]);
-        parameters.push_back(head[1] ? new void*(bytes) : bytes);
-        if (head[1]) arrays.emplace_back(bytes, head[0]);
+        if (head[1] == FILE_NAME) bytes = mapped(static_cast<char*>(bytes));
+        parameters.push_back(head[1] == VALUE ? bytes : new void*(bytes));
+        if (head[1] == ARRAY) arrays.emplace_back(bytes, head[0]);
     }
-    run({number(2), number(3), number(4)}, number(8), number(9));
+    run({number(2), number(3), number(4)}, number(8), number(9), number(10));
 
     for (auto [bytes, size] : arrays) fwrite(bytes, 1, size, stdout);
     visits.insert(visits.begin(), sleeps);

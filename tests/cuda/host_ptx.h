@@ -44,6 +44,8 @@ __forceinline__ T* aligned(uint64_t address) {
     return (T*)address;
 }
 
+template <typename T> T magnitude(T value) { return value <= 0 ? 0 - value : value; }
+
 // On a GPU, NaN loses to any number.
 template <typename T> T least(T a, T b) { return a < b || b != b ? a : b; }
 template <typename T> T most(T a, T b) { return a > b || b != b ? a : b; }

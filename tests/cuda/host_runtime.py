@@ -13,6 +13,7 @@ from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from gpu_stereo.backends.cpu.backend import CpuBackend
 from gpu_stereo.backends.cuda.launch import source_of
@@ -23,10 +24,16 @@ COMPILER = shutil.which(os.environ.get("CXX", "c++"))
 FILES = sorted(f.name for f in files("gpu_stereo.cuda_kernels").iterdir() if f.name.endswith(".cu"))
 FLAGS = ("-std=c++17", "-O1", "-ffp-contract=off", "-fno-strict-aliasing", f"-I{HERE}")
 SANITIZERS = ("-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all")
+VALUE, ARRAY, FILE_NAME = range(3)
 
 
 class KernelFault(Exception):
     pass
+
+
+def needs_compiler():
+    if not COMPILER:
+        pytest.skip("needs a C++ compiler")
 
 
 @cache
@@ -73,10 +80,18 @@ def with_entries(source):
 class DeviceArray:
     """Shows no more than a device's array may: NumPy cannot compute with it."""
 
+    __cuda_array_interface__ = None
+
     def __init__(self, memory):
         self.memory = memory
         for name in ("shape", "dtype", "ndim", "size", "itemsize", "nbytes", "strides", "flags"):
             setattr(self, name, getattr(memory, name))
+
+    def reshape(self, *shape):
+        return DeviceArray(self.memory.reshape(*shape))
+
+    def __getitem__(self, slices):
+        return DeviceArray(self.memory[slices])
 
     def __array__(self, *args, **kwargs):
         raise TypeError("a device's array must be downloaded first")
@@ -90,7 +105,7 @@ class HostRuntime:
 
     name = "host"
 
-    def __init__(self, seed=0, resident=6, flags=(), edit=lambda source: source):
+    def __init__(self, seed=0, resident=6, flags=SANITIZERS, edit=lambda source: source):
         self.seed, self.resident, self.flags, self.edit = seed, resident, flags, edit
         self.calls = Counter()
         self._garbage = np.random.default_rng(seed)
@@ -146,15 +161,21 @@ class HostRuntime:
         flattened(shape, arguments)
         CpuBackend().run(stage, shape, *(getattr(each, "memory", each) for each in arguments))
 
-    def execute(self, source, name, grid, block, values):
+    def execute(self, source, name, grid, block, values, first_y=0):
         """Returns how often the warps passed through each basic block that counts its visits."""
         self.calls["launch"] += 1
-        message = []
+        message, returned = [], []
         for value in values:
-            on_device = isinstance(value, DeviceArray)
-            data = (value.memory if on_device else value).tobytes()
-            message += [np.array([len(data), on_device], np.uint64).tobytes(), data]
-        numbers = (*grid, *block, 1 if "__shared__" in source else self.resident, self.seed)
+            if not isinstance(value, DeviceArray):
+                kind, data = VALUE, value.tobytes()
+            elif isinstance(value.memory, np.memmap):
+                kind, data = FILE_NAME, os.fsencode(value.memory.filename) + b"\0"
+            else:
+                kind, data = ARRAY, value.memory.tobytes()
+                returned.append(value)
+            message += [np.array([len(data), kind], np.uint64).tobytes(), data]
+        resident = 1 if "__shared__" in source else self.resident
+        numbers = (*grid, *block, resident, self.seed, first_y)
         done = subprocess.run(
             [program(source, self.flags), name, *map(str, numbers)],
             input=b"".join(message),
@@ -164,7 +185,7 @@ class HostRuntime:
         if done.returncode:
             raise KernelFault(f"{name} ({done.returncode}): {done.stderr.decode()[:2000]}")
         start = 0
-        for array in (value for value in values if isinstance(value, DeviceArray)):
+        for array in returned:
             array.memory[...] = np.ndarray(array.shape, array.dtype, done.stdout, start)
             start += array.nbytes
         sleeps, *visits = np.frombuffer(done.stdout[start:], np.uint64).tolist()

@@ -8,7 +8,8 @@ import re
 from functools import cache
 
 from host_runtime import HostRuntime
-from toolchain import compile_file, compile_stage, entries
+from toolchain import AMPERE, compile_file, compile_stage, entries
+
 from gpu_stereo.backends.cuda.launch import tile_grid
 from gpu_stereo.backends.cuda.pixels import flattened
 
@@ -36,7 +37,7 @@ FORMULAS = {
     "rcp": "1.f / {0}",
     "sqrt": "sqrtf({0})",
     "neg": "-wrapping({0})",
-    "abs": "std::abs({0})",
+    "abs": "magnitude({0})",
     "min": "least({0}, {1})",
     "max": "most({0}, {1})",
     "and": "{0} & {1}",
@@ -164,13 +165,17 @@ def translated(ptx, name):
 
 class PtxRuntime(HostRuntime):
     name = "PTX on the host"
+    compile_file, compile_stage = staticmethod(compile_file), staticmethod(compile_stage)
+
+    def __init__(self, seed=0, resident=6):
+        super().__init__(seed, resident, flags=())
 
     def launch(self, kernel, grid, block, values):
-        self.run_compiled(compile_file(kernel.file), kernel.name, grid, block, values)
+        self.run_compiled(self.compile_file(kernel.file, AMPERE), kernel.name, grid, block, values)
 
     def run(self, stage, shape, arguments):
         kinds, values = flattened(shape, arguments)
-        compiled = compile_stage(stage, kinds)
+        compiled = self.compile_stage(stage, kinds)
         self.run_compiled(compiled, *entries(compiled.ptx), *tile_grid(shape), values)
 
     def run_compiled(self, compiled, name, grid, block, values):

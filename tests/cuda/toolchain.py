@@ -5,12 +5,17 @@ from functools import cache
 from importlib.util import find_spec
 from typing import NamedTuple
 
+import pytest
+
 from gpu_stereo.backends.cuda import pixels
 from gpu_stereo.backends.cuda.launch import OPTIONS, source_of
 
-INSTALLED = all(map(find_spec, ("cupy", "numba_cuda")))
-NEEDED = "needs CuPy and numba-cuda: the extra nvrtc, cuda12 or cuda13"
 AMPERE = (8, 6)
+
+
+def needs_toolchain():
+    if not all(map(find_spec, ("cupy", "numba_cuda"))):
+        pytest.skip("needs CuPy and numba-cuda: the extra nvrtc, cuda12 or cuda13")
 
 
 class Compiled(NamedTuple):
@@ -20,7 +25,7 @@ class Compiled(NamedTuple):
 
 
 @cache
-def compile_file(file, capability=AMPERE):
+def compile_file(file, capability, *more):
     """With the options that CuPy's RawModule would use."""
     from cupy.cuda import nvrtc
 
@@ -30,7 +35,7 @@ def compile_file(file, capability=AMPERE):
     try:
         # A result from NVRTC's own cache would come without the assembler's report.
         fresh = ["--no-cache"] if nvrtc.getVersion() >= (12, 9) else []
-        nvrtc.compileProgram(program, [*options, *fresh, "--ptxas-options=-v"])
+        nvrtc.compileProgram(program, [*options, *fresh, *more, "--ptxas-options=-v"])
         ptx, cubin = nvrtc.getPTX(program).decode(), nvrtc.getCUBIN(program) + b"\0"
         return Compiled(ptx, cubin, nvrtc.getProgramLog(program))
     except nvrtc.NVRTCError as error:
@@ -40,9 +45,11 @@ def compile_file(file, capability=AMPERE):
 
 
 @cache
-def compile_stage(stage, kinds, capability=AMPERE):
-    ptx = pixels.ptx_of(stage, kinds, capability)
-    return Compiled(ptx, *pixels.link(ptx, capability))
+def compile_stage(stage, kinds, capability=AMPERE, **more):
+    from gpu_stereo.backends.cuda.compile import link, ptx_of
+
+    ptx = ptx_of(stage, pixels.entry_of(stage), kinds, capability)
+    return Compiled(ptx, *link(ptx, capability, **more))
 
 
 def entries(ptx):
