@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_stereo.backends.pixel.fill import fill
-from gpu_stereo.backends.pixel.gridding import cells, grade, splat
+from gpu_stereo.backends.pixel.grade import grade, unrest
+from gpu_stereo.backends.pixel.gridding import cells, splat
 from gpu_stereo.backends.pixel.merge import merge, stack
 from gpu_stereo.backends.pixel.resample import resample
 from gpu_stereo.backends.protocol import Array, Backend
@@ -44,6 +45,8 @@ class EpipolarPair:
     disparities: tuple[int, int]
     vertical: int
     ground: GroundLattice
+    pixel: float
+    """Metres on the ground."""
     cell: float
     """A cell's side in pixels."""
     metres_per_pixel: float
@@ -79,16 +82,22 @@ def match_tile(
             backend.run(stack, plane, heights, errors, k, layers)
         backend.run(merge, plane, layers, scales, recipe.merge_share, heights, errors)
 
-    cell = pairs[0].cell
-    filled, doubt = backend.empty(plane, "f4"), backend.empty(plane, "f4")
-    reach = math.ceil(FILL_REACH_PX / cell)
-    backend.run(fill, plane, heights, wanted, reach, 0, recipe.fill_share, filled, doubt)
+    cell, step = pairs[0].cell, float(np.median([pair.metres_per_pixel for pair in pairs]))
+    heights = raw = _filled(backend, heights, wanted, math.ceil(FILL_REACH_PX / cell), recipe)
     for median in recipe.finish if cell <= SMOOTH_CELL_PX else ():
-        filled = backend.median(filled, filled, median)
-    out = backend.empty((3, *shape), "f4")
-    backend.run(grade, plane, filled, errors, doubt, out)
+        heights = backend.median(heights, heights, replace(median, blend=median.blend * step))
+    signs, out = backend.empty((*shape, 2), "f4"), backend.empty((2, *shape), "f4")
+    units = pairs[0].pixel * max(cell, 1.0), step
+    backend.run(unrest, plane, heights, raw, errors, *units, signs)
+    backend.run(grade, plane, heights, errors, signs, *units, out)
     graded = backend.download(out)
-    return Surface(graded[0], graded[1], graded[2] > 0)
+    return Surface(graded[0], np.abs(graded[1]), graded[1] > 0)
+
+
+def _filled(backend: Backend, heights: Array, wanted: Array, reach: int, recipe: Recipe) -> Array:
+    filled = backend.empty(heights.shape, "f4")
+    backend.run(fill, heights.shape, heights, wanted, reach, 0, recipe.fill_share, filled)
+    return filled
 
 
 def _pair_heights(
@@ -111,6 +120,4 @@ def _pair_heights(
     heights, errors = backend.empty(plane, "f4"), backend.empty(plane, "f4")
     least = LEAST_COVER * (radius * pair.cell) ** 2
     backend.run(cells, plane, sums, least, pair.metres_per_pixel, heights, errors)
-    for median in recipe.on_ground if pair.cell <= SMOOTH_CELL_PX else ():
-        heights = backend.median(heights, heights, median)
     return heights, errors

@@ -79,8 +79,6 @@ def match_pair(
     views = 2 if recipe.both_views else 1
     field = _checked(backend, full, winners, views, recipe.tolerance, recipe.least_margin)
     field = backend.drop_islands(field, recipe.islands)
-    for median in recipe.medians:
-        field = backend.median(field, images, median)
     if recipe.damping is not None:
         field = backend.subpixel(field, winners.dy, images, recipe.damping)
     for median in recipe.polish:

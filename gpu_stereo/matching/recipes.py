@@ -24,36 +24,31 @@ class Recipe:
     rescue: bool = True
     """Whether to search the whole range again where the coarser level fitted ill."""
     least_margin: int = 0
-    medians: tuple[Median, ...] = ()
-    """Before the subpixel step."""
     damping: float | None = 2.0
     """Of the subpixel step on the images; None leaves it out."""
     polish: tuple[Median, ...] = ()
     """After the subpixel step."""
     both_views: bool = False
     """Whether the right view's offsets are finished too."""
-    on_ground: tuple[Median, ...] = ()
-    """On each pair's gridded heights."""
     merge_share: float = 0.4
     """The quantile of several pairs' heights that is trusted."""
     fill_share: float = 0.2
     """The quantile of the lines through a hole that fills it: low, as what is hidden is low."""
     finish: tuple[Median, ...] = ()
-    """On the filled heights."""
+    """On the filled heights; `blend` counts pixels of disparity."""
     refined: bool = False
     """Whether three or more images refine the surface together; a few pairs then suffice."""
 
 
 # Archive pairs differ in light, season and traffic, so they need more smoothness than pairs
-# taken at one moment, and a stricter check: what it drops is filled on the ground.
+# taken at one moment, and a strict check: what it drops is filled on the ground.
 _SATELLITE = Recipe(
-    Penalties(p1=36, p2=84, edge_slope=2, edge_reach=30, p1_vertical=40, cost_weight=4),
+    Penalties(p1=43, p2=76, edge_slope=2, edge_reach=30, p1_vertical=43, cost_weight=4),
     tolerance=0.6,
     islands=150,
-    medians=(Median(3, 12.0, blend=1.0, share=0.65),),
-    polish=(Median(1, 25.0, blend=1.0),),
-    on_ground=(Median(1, inf, share=0.35),),
-    finish=(Median(2, inf), Median(1, inf)),
+    damping=4.0,
+    polish=(Median(3, 12.0, blend=1.0, share=0.65),),
+    finish=(Median(3, inf, blend=0.2), Median(1, inf, blend=0.2)),
 )
 # Open country in one pass: the light is the same, there are no walls, and slopes are the detail.
 _TERRAIN = Recipe(
@@ -67,7 +62,7 @@ _TERRAIN = Recipe(
     refined=True,
 )
 SURFACE_PRESETS = {
-    "fast": replace(_SATELLITE, rescue=False, medians=(), polish=(), finish=()),
+    "fast": replace(_SATELLITE, rescue=False, polish=(), finish=(Median(1, inf),)),
     "default": _SATELLITE,
     "terrain": _TERRAIN,
 }
@@ -91,6 +86,20 @@ def choose_recipe(presets: dict[str, Recipe], preset: str, cost: str | None) -> 
         return presets[preset]
     check_choice("--cost", cost, COSTS)
     return replace(presets[preset], cost=cost)
+
+
+def sharpened(recipe: Recipe) -> Recipe:
+    """For images of one pass whose pixels are large beside a house: they agree down to their
+    finest detail, and wide medians would round off what little there is of a roof."""
+    light = (Median(1, inf, blend=1.0),)
+    return replace(
+        recipe,
+        penalties=replace(recipe.penalties, p1=min(recipe.penalties.p1, 24)),
+        islands=min(recipe.islands, 80),
+        damping=0.5,
+        polish=light if recipe.polish else (),
+        finish=light if recipe.finish else (),
+    )
 
 
 def check_vertical(vertical: object) -> None:

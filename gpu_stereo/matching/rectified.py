@@ -144,8 +144,8 @@ def _found_range(device: Backend, images: Array, recipe: Recipe) -> tuple[int, i
 def _filled(device: Backend, measured: Array, images: Array, guided: bool) -> Array:
     _, height, width = measured.shape
     [wanted] = device.upload(np.ones((height // BLOCK + 1, width // BLOCK + 1), np.uint8))
-    filled, doubt = (device.empty(measured.shape, "f4") for _ in range(2))
-    device.run(fill, measured.shape, measured, wanted, max(height, width), 2, 0.5, filled, doubt)
+    filled = device.empty(measured.shape, "f4")
+    device.run(fill, measured.shape, measured, wanted, max(height, width), 2, 0.5, filled)
     for median in FILL_MEDIANS if guided else ():
         filled = device.median(filled, images, median)
     return filled

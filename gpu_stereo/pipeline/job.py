@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,15 @@ from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import cell_size
 from gpu_stereo.io.image import View
 from gpu_stereo.landcover.evidence import PATCH
-from gpu_stereo.matching.recipes import SURFACE_PRESETS, Recipe, choose_recipe
+from gpu_stereo.matching.recipes import SURFACE_PRESETS, Recipe, choose_recipe, sharpened
 from gpu_stereo.pipeline.pairs import Heights, StereoPair
 from gpu_stereo.pipeline.settings import Settings
 from gpu_stereo.pipeline.survey import Survey
 
 MARGIN_PX = 40
 """Around a tile, so that its neighbours' surfaces meet without a seam."""
+FINE_PIXEL_M = 0.42
+"""Between the 30 cm sensors and the half-metre ones."""
 MAX_CELL_PX = 8
 """For larger cells than this, the images are reduced."""
 CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 1600, 2048, 640, 192
@@ -58,6 +61,8 @@ class Job:
         pairs = tuple(replace(pair, pixel=max(pair.pixel, least)) for pair in survey.pairs)
         used = {view.path for pair in pairs for view in pair.views}
         recipe = choose_recipe(SURFACE_PRESETS, settings.preset, settings.cost)
+        if _one_pass(survey.views) and min(pair.pixel for pair in pairs) > FINE_PIXEL_M:
+            recipe = sharpened(recipe)
         return cls(
             grid,
             tuple(view for view in survey.views if view.path in used or recipe.refined),
@@ -96,6 +101,12 @@ class Job:
             cells = side / math.ceil(side / cells)
         pixels = max(EPIPOLAR_GROWTH * (tile_px + 2 * MARGIN_PX) ** 2, 1 << 20)
         return replace(self, tile_cells=PATCH * math.ceil(cells / PATCH), max_pixels=int(pixels))
+
+
+def _one_pass(views: Sequence[View]) -> bool:
+    """Images with no date are taken to be a stereo product's."""
+    times = [view.acquired for view in views if view.acquired]
+    return not times or max(times) - min(times) < timedelta(days=1)
 
 
 def fit_memory(

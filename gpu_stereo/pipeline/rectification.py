@@ -89,6 +89,7 @@ def rectify(job: Job, index: int, grid: Grid) -> Rectified | None:
         (max(low, -MAX_OFFSET), min(high, MAX_OFFSET)),
         vertical,
         frame.ground_lattice(box, heights, grid),
+        pair.pixel,
         math.sqrt(math.prod(cell_size(grid))) / pair.pixel,
         1 / frame.parallax,
     )

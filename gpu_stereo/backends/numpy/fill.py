@@ -30,7 +30,6 @@ def fill(
     nearness: int,
     share: float,
     out: np.ndarray,
-    doubt: np.ndarray,
 ) -> None:
     y, x = np.nonzero(np.isnan(field[0]))
     chosen = wanted[y // BLOCK, x // BLOCK] > 0
@@ -44,12 +43,9 @@ def fill(
         weight = np.where(lone, np.float32(LONE_WEIGHT), np.float32(1))
         for _ in range(nearness):
             weight /= (near + np.where(lone, near, far)) * (1.4142135 if dx * dy else 1)
-        lines.append(
-            (low + np.nan_to_num(rise), np.where(np.isnan(low), 0, weight), np.fmax(low, high))
-        )
+        lines.append((low + np.nan_to_num(rise), np.where(np.isnan(low), 0, weight)))
 
-    values, weights, tops = np.swapaxes(lines, 0, 1)
+    values, weights = np.swapaxes(lines, 0, 1)
     below = np.array([np.where(values <= value, weights, 0).sum(axis=0) for value in values])
-    out[:], doubt[:] = field, 0
+    out[:] = field
     out[0, y, x] = np.fmin.reduce(np.where(below >= share * weights.sum(axis=0), values, np.nan))
-    doubt[0, y, x] = np.nan_to_num(np.fmax.reduce(tops) - np.fmin.reduce(values))

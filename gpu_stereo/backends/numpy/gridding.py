@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from gpu_stereo.backends.numpy.neighbours import around
 from gpu_stereo.backends.numpy.resample import spread
 from gpu_stereo.backends.pixel import gridding as terms
 
@@ -46,13 +45,3 @@ def cells(
     weight[weight < least_weight * terms.WEIGHT_STEPS] = np.nan
     heights[0] = height / (weight * terms.HEIGHT_STEPS)
     errors[0] = metres_per_pixel * terms.MARGIN_ERROR / (margin / weight + terms.MARGIN_FLOOR)
-
-
-def grade(heights: np.ndarray, errors: np.ndarray, doubt: np.ndarray, out: np.ndarray) -> None:
-    near = list(around(heights, 3, repeat_edge=True))
-    pairs = [(near[24 - k], near[24 + k]) for k in (3, 21, 16, 12)]
-    bends = [np.abs((before - heights) + (after - heights)) for before, after in pairs]
-    step = np.nan_to_num(np.fmax.reduce(bends)) * terms.STEP_SHARE
-    error = np.where(np.isnan(errors), terms.FILL_ERROR + terms.DOUBT_SHARE * doubt, errors)
-    out[0], out[2] = heights[0], ~np.isnan(errors + heights)[0]
-    out[1] = np.where(np.isnan(heights), np.nan, np.sqrt(error * error + step * step))[0]

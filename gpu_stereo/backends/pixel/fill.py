@@ -42,24 +42,24 @@ def _shore(
 @shared
 def _offer(
     field: np.ndarray, y: int, x: int, dy: int, dx: int, reach: int, nearness: int
-) -> tuple[float32, float32, float32]:
-    """A line's value and weight, and the height of its higher end."""
+) -> tuple[float32, float32]:
+    """A line's value and weight."""
     low, near, slope = _shore(field, y, x, dy, dx, reach)
     high, far, other = _shore(field, y, x, -dy, -dx, reach)
     if high < low or low != low:
         low, near, slope, high, far = high, far, other, low, near
     if low != low:
-        return float32(np.inf), float32(0), float32(-np.inf)
+        return float32(np.inf), float32(0)
     value, weight = low, float32(LONE_WEIGHT)
     if high == high:
         value += min(max(slope * near, float32(0)), (high - low) * near / (near + far))
         weight = float32(1)
     else:
-        high, far = low, near
+        far = near
     length = (near + far) * (float32(1.4142135) if dx * dy else float32(1))
     for _ in range(nearness):
         weight /= length
-    return value, weight, high
+    return value, weight
 
 
 @shared
@@ -73,19 +73,15 @@ def fill(
     nearness: int,
     share: float32,
     out: np.ndarray,
-    doubt: np.ndarray,
 ) -> None:
-    """A hole takes the weighted quantile `share` of the offers; weights go as length^-`nearness`.
-
-    `doubt` is how far the offers and their ends are apart.
-    """
-    out[0, y, x], doubt[0, y, x] = field[0, y, x], float32(0)
+    """A hole takes the weighted quantile `share` of the offers; weights go as length^-`nearness`."""
+    out[0, y, x] = field[0, y, x]
     if field[0, y, x] == field[0, y, x] or not wanted[y // BLOCK, x // BLOCK]:
         return
-    a, wa, top_a = _offer(field, y, x, 0, 1, reach, nearness)
-    b, wb, top_b = _offer(field, y, x, 1, 0, reach, nearness)
-    c, wc, top_c = _offer(field, y, x, 1, 1, reach, nearness)
-    d, wd, top_d = _offer(field, y, x, -1, 1, reach, nearness)
+    a, wa = _offer(field, y, x, 0, 1, reach, nearness)
+    b, wb = _offer(field, y, x, 1, 0, reach, nearness)
+    c, wc = _offer(field, y, x, 1, 1, reach, nearness)
+    d, wd = _offer(field, y, x, -1, 1, reach, nearness)
     total, zero, best = wa + wb + wc + wd, float32(0), float32(np.inf)
     if total > zero:
         for value in (a, b, c, d):
@@ -94,4 +90,3 @@ def fill(
             if below >= share * total:
                 best = min(best, value)
         out[0, y, x] = best
-        doubt[0, y, x] = max(max(top_a, top_b), max(top_c, top_d)) - min(min(a, b), min(c, d))

@@ -18,7 +18,6 @@ HEIGHT_STEPS = 256
 """Per metre."""
 MARGIN_ERROR, MARGIN_FLOOR = 30.0, 10.0
 """A match is good to MARGIN_ERROR / (margin + MARGIN_FLOOR) pixels."""
-FILL_ERROR, DOUBT_SHARE, STEP_SHARE = 1.0, 0.1, 0.3
 
 
 @shared
@@ -99,30 +98,3 @@ def cells(
         errors[0, y, x] = (
             metres_per_pixel * float32(MARGIN_ERROR) / (margin + float32(MARGIN_FLOOR))
         )
-
-
-@shared
-def grade(
-    z: int,
-    y: int,
-    x: int,
-    heights: np.ndarray,
-    errors: np.ndarray,
-    doubt: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`out` is the height, its expected error, and 1 where it was measured, else 0."""
-    _, rows, columns = heights.shape
-    own, error = heights[0, y, x], errors[0, y, x]
-    out[0, y, x], out[2, y, x] = own, float32(error == error and own == own)
-    # What a slope cannot explain: near a wall, a cell may belong to either side.
-    step = float32(0)
-    for dy, dx in ((0, 3), (3, 0), (2, 2), (2, -2)):
-        before = heights[0, max(y - dy, 0), min(max(x - dx, 0), columns - 1)]
-        after = heights[0, min(y + dy, rows - 1), min(max(x + dx, 0), columns - 1)]
-        bend = abs((before - own) + (after - own))
-        step = bend if bend > step else step
-    if error != error:
-        error = float32(FILL_ERROR) + float32(DOUBT_SHARE) * doubt[0, y, x]
-    step *= float32(STEP_SHARE)
-    out[1, y, x] = math.sqrt(error * error + step * step) if own == own else NAN
