@@ -9,16 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_stereo.landcover.evidence import Evidence, bridged
+from gpu_stereo.landcover.evidence import PATCH, Evidence, bridged
 
 DOUBT, TRUST = 0.3, 0.5
 """Agreement under the first starts a region, which then takes in all under the second."""
+CALM, BLACK = 0.7, 0.2
+"""Water's texture, and the brightness of the darkest water, in times the land's."""
 MIN_PATCHES = 16
+MIN_AREA, DOUBTED_AREA = 400.0, 40_000.0
+"""Square metres."""
 ARM_PATCHES = 24
 FRINGE_PATCHES = 4
 CLOUD_BRIGHTNESS = 1.45
 """In times the land's."""
+SHARP_EDGE = 0.06
+"""The fine detail along an edge, in times the contrast across it."""
 MIN_SHORE = 30
+TALLEST_BANK = 40.0
 LEVEL_SHARE, SPREAD_SHARE = 0.3, 0.08
 """Of a shore that lies level with its water; less will do if it is spread along all of it."""
 
@@ -32,14 +39,35 @@ class Bodies:
 
 
 class Land(NamedTuple):
-    """For each view, what is usual where the heights are proven."""
+    """For each view, what is usual where the heights are proven.
+
+    `failures` is the share of textured ground that is in doubt all the same, as in a town or
+    between seasons.
+    """
 
     brightness: list[float]
     detail: list[float]
+    failures: float = 0.0
 
     @classmethod
-    def of(cls, trusted: Evidence) -> "Land":
-        return cls(*([_usual(v) for v in views] for views in (trusted.brightness, trusted.detail)))
+    def of(cls, sample: Evidence) -> "Land":
+        trusted = Evidence(sample.layers[:, sample.score > TRUST])
+        land = cls(*([_usual(v) for v in views] for views in (trusted.brightness, trusted.detail)))
+        textured = sample.score[land.texture(sample) > CALM]
+        return land._replace(failures=float((textured < DOUBT).sum() / max(textured.size, 1)))
+
+    def texture(self, evidence: Evidence) -> np.ndarray:
+        """Against the land's. Waves and glint come and go with the view, so the calmest speaks."""
+        return np.fmin.reduce([d / u for d, u in zip(evidence.detail, self.detail, strict=True)])
+
+    def least_patches(self, cell: float) -> float:
+        """Where matching often fails, it takes a larger failure to mean anything."""
+        return max((MIN_AREA + DOUBTED_AREA * self.failures) / (PATCH * cell) ** 2, MIN_PATCHES)
+
+
+def height_tolerance(cell: float) -> float:
+    """Metres by which good heights of level ground may differ, in cells of `cell` metres."""
+    return 1 + 0.5 * cell
 
 
 def in_doubt(score: np.ndarray) -> bool:
@@ -49,49 +77,83 @@ def in_doubt(score: np.ndarray) -> bool:
     return bool((rows[:, :-2] & rows[:, 1:-1] & rows[:, 2:]).any())
 
 
-def find_bodies(evidence: Evidence, land: Land, tolerance: float) -> Bodies:
-    """`tolerance` is the metres by which good heights of level ground may differ."""
+def find_bodies(evidence: Evidence, land: Land, cell: float) -> Bodies:
     from scipy import ndimage
 
     from gpu_stereo.landcover.seeds import EIGHT, regions
 
-    score = evidence.score
+    score, least = evidence.score, land.least_patches(cell)
     core = ndimage.binary_opening(score < DOUBT, EIGHT)
     unproven = ndimage.binary_propagation(core, mask=score < TRUST)
-    cloud = _cloud(evidence, land, core, unproven, tolerance)
+    cloud = _white_veils(evidence, land, core, least)
+    if cloud.any():
+        cloud = _hidden_ground(evidence, cloud, unproven, height_tolerance(cell))
 
-    # Waves and glint come and go with the view, so the calmest one speaks.
-    texture = np.fmin.reduce(evidence.detail / np.array(land.detail, np.float32)[:, None, None])
+    texture = land.texture(evidence)
     open_ground = ndimage.maximum_filter(cloud, 3) < 0.3
-    calm = ndimage.binary_opening(unproven & open_ground & (texture < 0.7), EIGHT)
+    calm = ndimage.binary_opening(unproven & open_ground & (texture < CALM), EIGHT)
     water = np.zeros(score.shape, bool)
-    for around, body in regions(calm, MIN_PATCHES, ARM_PATCHES):
-        if np.median(score[around][body]) < DOUBT:
-            water[around] |= _with_arms(
-                body, evidence.brightness[:, *around], land.brightness, texture[around]
-            )
+    for around, body in regions(calm, least, ARM_PATCHES):
+        near = Evidence(evidence.layers[:, *around])
+        if _may_be_water(body, near, land, texture[around]):
+            water[around] |= _with_arms(body, near.brightness, land.brightness, texture[around])
     return Bodies(water & (cloud < 0.5), cloud)
 
 
-def _cloud(
-    evidence: Evidence, land: Land, core: np.ndarray, unproven: np.ndarray, tolerance: float
+def _may_be_water(body: np.ndarray, evidence: Evidence, land: Land, texture: np.ndarray) -> bool:
+    """Sand and shadow are faint, but the images agree on them a little; and sand has no shore."""
+    from scipy import ndimage
+
+    inner = ndimage.binary_erosion(body, iterations=2)
+    inner = inner if inner.sum() > 3 else body
+    bank = ndimage.binary_dilation(body, iterations=4) & ~ndimage.binary_dilation(body)
+    shades = np.array([_usual(values[inner]) for values in evidence.brightness])
+    shades, banks = (
+        np.divide(values, land.brightness)[np.isfinite(shades)]
+        for values in (shades, [_usual(view[bank]) for view in evidence.brightness])
+    )
+    ripple = _usual(texture[inner])
+    if shades.max() < BLACK and ripple < CALM / 3:
+        return _usual(evidence.score[inner]) < DOUBT
+    # A matcher finds some agreement in noise, where it gives heights at all.
+    chance = 0.08 + 0.14 * min(_usual(evidence.matched[inner]), 0.5)
+    shore = (np.abs(shades - banks) > 0.15).any() or ripple < 0.3 * _usual(texture[bank])
+    return bool(_usual(evidence.agreement[inner]) < chance and shore and shades.min() < 1.3)
+
+
+def _white_veils(evidence: Evidence, land: Land, core: np.ndarray, least: float) -> np.ndarray:
+    """The thickness of what is bright, smooth and soft at the edge. Roofs and snow end sharply."""
+    from scipy import ndimage
+
+    from gpu_stereo.landcover.seeds import EIGHT, regions
+
+    cloud = np.zeros(core.shape, np.float32)
+    views = zip(evidence.brightness, evidence.detail, land.brightness, land.detail, strict=True)
+    for brightness, detail, usual, fine in views:
+        white = core & (brightness > CLOUD_BRIGHTNESS * usual)
+        white = ndimage.binary_opening(white & (detail * usual < 0.6 * fine * brightness), EIGHT)
+        if white.sum() < (enough := max(4 * MIN_PATCHES, least)):
+            continue
+        contrast = np.median(brightness[white]) - usual
+        thickness = np.nan_to_num((brightness - usual) / contrast)
+        edges, veil = ndimage.maximum_filter(np.nan_to_num(detail), 3), np.zeros(core.shape, bool)
+        for around, body in regions(thickness > 0.5, 1, 1):
+            if white[around][body].any():
+                rim = body & ndimage.maximum_filter(~body & np.isfinite(brightness[around]), 3)
+                sharpest = np.percentile(edges[around][rim], 25) if rim.any() else 0
+                veil[around] |= body & (sharpest < fine + SHARP_EDGE * contrast)
+        if (veil & white).sum() >= enough:
+            cloud = np.fmax(cloud, np.where(ndimage.binary_dilation(veil, EIGHT, 3), thickness, 0))
+    return cloud
+
+
+def _hidden_ground(
+    evidence: Evidence, cloud: np.ndarray, unproven: np.ndarray, tolerance: float
 ) -> np.ndarray:
+    """`cloud`, less where the ground was matched through it, and with the fringe that it spoils."""
     from scipy import ndimage
 
     from gpu_stereo.landcover.seeds import EIGHT
-
-    cloud = np.zeros(core.shape, np.float32)
-    for brightness, detail, usual, fine in zip(
-        evidence.brightness, evidence.detail, *land, strict=True
-    ):
-        white = core & (brightness > CLOUD_BRIGHTNESS * usual)
-        white = ndimage.binary_opening(white & (detail * usual < 0.6 * fine * brightness), EIGHT)
-        if white.sum() >= 4 * MIN_PATCHES:
-            thickness = np.nan_to_num((brightness - usual) / (np.median(brightness[white]) - usual))
-            near = ndimage.binary_propagation(white, mask=thickness > 0.5)
-            cloud = np.fmax(cloud, np.where(ndimage.binary_dilation(near, EIGHT, 3), thickness, 0))
-    if not cloud.any():
-        return cloud
 
     # Cloud may match itself. Proven heights count only where they run on from clear ground.
     proven = evidence.score > TRUST
@@ -123,7 +185,7 @@ def _with_arms(
     """The shore's own edge makes the images agree: take in what looks like the open water."""
     from scipy import ndimage
 
-    alike, distinct = texture < 0.7, False
+    alike, distinct = texture < CALM, False
     for values, usual in zip(brightness, land, strict=True):
         if (known := values[body & np.isfinite(values)]).size:
             low, middle, high = np.percentile(known, (5, 50, 95))
@@ -152,9 +214,14 @@ def shore_level(shore: np.ndarray, tolerance: float) -> float:
 
 
 def is_level(shore: np.ndarray, level: float, tolerance: float, share: float = LEVEL_SHARE) -> bool:
-    """Water lies level with much of its shore, and above almost none of it."""
+    """Water lies level with much of its shore, and above almost none of it.
+
+    Trees may stand on it; much that is higher is the slope that casts a shadow.
+    """
     near, below = np.abs(shore - level) <= tolerance, shore < level - 1.5 * tolerance
-    return len(shore) >= MIN_SHORE and near.mean() >= share and below.mean() < 0.15
+    if len(shore) < MIN_SHORE or (share and np.mean(shore > level + TALLEST_BANK) > 0.2):
+        return False
+    return bool(near.mean() >= share and below.mean() < 0.15)
 
 
 def is_level_along(shore: np.ndarray, places: np.ndarray, level: float, tolerance: float) -> bool:

@@ -1,5 +1,6 @@
 """What a tile's images and heights say about each patch of ground: is it really there?"""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -12,6 +13,8 @@ PATCH = 8
 """The side of a patch, in cells."""
 STRIDE = 2
 """Images are sampled at every second cell."""
+CHANCE = 0.09
+"""About the deviation of the agreement of two noises."""
 _SIDE = PATCH // STRIDE
 
 
@@ -87,7 +90,9 @@ def weigh(
     for a, b in pairs or combinations(range(len(samples)), 2):
         scale = np.sqrt(energies[a] * energies[b]) + 1e-20
         agreement = np.fmax(agreement, _around(_means(details[a] * details[b]) / scale))
-    layers = [agreement, *_medians(matched)[::-1]]
+    # The best of many pairs agrees a little by chance alone.
+    chance = CHANCE * math.sqrt(math.log(math.comb(len(samples), 2)))
+    layers = [(agreement - chance) / (1 - chance), *_medians(matched)[::-1]]
     for values, energy in zip(samples, energies, strict=True):
         layers += [_means(values), np.sqrt(energy)]
     return Evidence(np.stack(layers, dtype=np.float32))

@@ -106,17 +106,17 @@ def judge(
     for box in windows:
         evidence = scene.evidence(box)
         score[box.slices()], height[box.slices()] = evidence.score, evidence.height
-        samples.append(evidence.layers[:, score[box.slices()] > TRUST][:, :: len(windows)].copy())
-    trusted = Evidence(np.hstack(samples))
+        samples.append(evidence.layers[:, np.isfinite(evidence.score)][:, :: len(windows)].copy())
+    sample = Evidence(np.hstack(samples))
 
     water, cloud = np.zeros(score.shape, bool), np.zeros(np.add(score.shape, 2), np.float16)
     # With nothing proven, there is nothing to compare with.
-    if trusted.height.size >= MIN_PATCHES:
-        land = Land.of(trusted)
+    if (sample.score > TRUST).sum() * len(windows) >= MIN_PATCHES:
+        land = Land.of(sample)
 
         def find(box: Box) -> None:
             around = box.grown(WINDOW_MARGIN).clipped(whole)
-            bodies = find_bodies(scene.evidence(around), land, scene.tolerance)
+            bodies = find_bodies(scene.evidence(around), land, scene.cell)
             water[box.slices()] = bodies.water[box.slices(around)]
             cloud[1:-1, 1:-1][box.slices()] = bodies.cloud[box.slices(around)]
 

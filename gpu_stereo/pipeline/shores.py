@@ -13,6 +13,7 @@ from gpu_stereo.geometry.reproject import cell_size
 from gpu_stereo.landcover.automaton import UNSEEDED, grow
 from gpu_stereo.landcover.bodies import (
     LEVEL_SHARE,
+    height_tolerance,
     is_level,
     is_level_along,
     open_share,
@@ -65,9 +66,8 @@ class Matched:
     evidence: Callable[[Box], Evidence]
 
     @property
-    def tolerance(self) -> float:
-        """Metres by which the heights of level ground may differ."""
-        return 1 + 0.5 * min(cell_size(self.grid))
+    def cell(self) -> float:
+        return min(cell_size(self.grid))
 
 
 def enlarged(values: np.ndarray, box: Box, scale: int) -> np.ndarray:
@@ -120,7 +120,7 @@ class Shores:
         self, window: Box, reach: np.ndarray, found: np.ndarray, known: np.ndarray
     ) -> Water | None:
         """`reach` and `found` hold the patches of `window`."""
-        place, grid, tolerance = window.slices(), self.scene.grid, self.scene.tolerance
+        place, grid, tolerance = window.slices(), self.scene.grid, height_tolerance(self.scene.cell)
         bank = self.height[place][reach & ~found]
         guess = shore_level(bank[np.isfinite(bank)], tolerance)
         if math.isnan(guess):
@@ -144,7 +144,7 @@ class Shores:
             shore, places, level, tolerance
         ):
             return Water(None if unbounded and coastal else level, parts)
-        fall = RIVER_SLOPE * math.hypot(cells.width, cells.height) * min(cell_size(grid))
+        fall = RIVER_SLOPE * math.hypot(cells.width, cells.height) * self.scene.cell
         if mapped or is_level(shore, level, tolerance + fall) or (unbounded and math.isnan(level)):
             return Water(None, parts)
         log.debug("Patches %s have no level shore, so they are not water", window)
@@ -168,7 +168,7 @@ class Shores:
         plane = np.full(heights.shape, level, np.float32)
         if wet.any():
             views = [laid_on(image, grid, plane) for image in scene.images]
-            unlike = unlike_water(views, wet, heights > level + scene.tolerance)
+            unlike = unlike_water(views, wet, heights > level + height_tolerance(scene.cell))
             seeds = np.where(wet, Cover.WATER, np.where(near & (unlike < 1), UNSEEDED, 0))
             wet = grow(unlike, (0, 1), seeds, margin, self.backend) == Cover.WATER
         if self.given:
