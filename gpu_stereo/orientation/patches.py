@@ -16,7 +16,7 @@ _BLANK_STEPS = (1, 2, 4, 1)  # widen a running maximum to 9 pixels
 _CELLS = 6
 _RADIUS, _SEARCH_RADIUS = 8, 5
 _MIN_CORRELATION = 0.8
-_MAX_SIGMA_PX = 0.1
+_MAX_SIGMA_PX, _MAX_BEND_PX = 0.1, 0.2
 _UNIQUE = 0.85
 
 
@@ -28,8 +28,10 @@ def _square(x_radius: int, y_radius: int) -> Floats:
 _OFFSETS = _square(_RADIUS, _RADIUS)
 _DISC = np.hypot(*_OFFSETS.T) <= _RADIUS + 0.3
 _OFFSETS = _OFFSETS[_DISC]
-_WEIGHTS = np.exp(-(_OFFSETS**2).sum(axis=1) / _RADIUS**2).astype(np.float32)
-_WEIGHTS /= _WEIGHTS.sum()
+_WEIGHTS, _CORE = (
+    np.exp(-(_OFFSETS**2).sum(axis=1) / r**2, dtype=np.float32) for r in (_RADIUS, 2.2)
+)
+_WEIGHTS, _CORE = _WEIGHTS / _WEIGHTS.sum(), _CORE / _CORE.sum()
 
 
 def variance_features(image: np.ndarray, count: int) -> Floats:
@@ -115,7 +117,8 @@ def search_segments(
 class Templates:
     """Patches, prepared for least-squares matching with an affine warp, a gain and an offset.
 
-    `solvers` take a sampled patch to its gain, then to gain times shift and change of warp.
+    `solvers` take a sampled patch to its gain, then to gain times shift and change of warp,
+    then to the gain and shift of its core alone. On a ridge, the two shifts differ.
     `softness` is the shift's standard deviation, in its worst direction, per unit of misfit.
     """
 
@@ -137,9 +140,10 @@ class Templates:
         weighted = terms * _WEIGHTS
         inverse = np.linalg.inv(weighted @ terms.mT + np.diag([1e-9] * 3 + [0.01] * 4))
         softness = np.sqrt(np.linalg.eigvalsh(inverse[:, 1:3, 1:3])[:, 1] / len(_OFFSETS))
-        return cls(
-            terms[:, 0].astype(np.float32), (inverse @ weighted).astype(np.float32), softness
-        )
+        core = terms[:, :3] - (terms[:, :3] @ _CORE)[..., None]
+        alone = np.linalg.solve(core * _CORE @ core.mT + 0.002 * np.eye(3), core * _CORE)
+        solvers = np.hstack([inverse @ weighted, alone])
+        return cls(terms[:, 0].astype(np.float32), solvers.astype(np.float32), softness)
 
     def __getitem__(self, chosen: np.ndarray) -> "Templates":
         return Templates(self.values[chosen], self.solvers[chosen], self.softness[chosen])
@@ -154,11 +158,12 @@ class Templates:
                 patch = sample(image, centres[active], warps[active], _OFFSETS)
                 patch -= (patch @ _WEIGHTS)[:, None]
                 fit = (self.solvers[active] @ patch[..., None])[..., 0]
-                step = np.clip(fit[:, 1:] / fit[:, :1], *np.outer([-1, 1], [1, 1] + [0.1] * 4))
+                step = np.clip(fit[:, 1:7] / fit[:, :1], *np.outer([-1, 1], [1, 1] + [0.1] * 4))
                 warps[active] -= warps[active] @ step[:, 2:].reshape(-1, 2, 2)
                 centres[active] -= (warps[active] @ step[:, :2, None])[..., 0]
                 moved = np.abs(step * ([1, 1] + [_RADIUS / 2] * 4)).max(axis=1)
-                done, patch = active[moved < 0.04], patch[moved < 0.04]
+                plane = np.hypot(fit[:, 8], fit[:, 9]) < _MAX_BEND_PX * fit[:, 7]
+                done, patch = active[(moved < 0.04) & plane], patch[(moved < 0.04) & plane]
                 scores[done] = (patch * self.values[done]) @ _WEIGHTS / np.sqrt(patch**2 @ _WEIGHTS)
                 active = active[(moved >= 0.04) & (fit[:, 0] > 0)]
             sigma = self.softness * np.sqrt(np.maximum(1 - scores**2, 0))

@@ -76,22 +76,24 @@ def _work(job: Job, box: Box, devices: Devices, tile: Tile) -> None:
         surface = devices.run(match_tile, epipolar, shape, wanted, job.recipe)
         waited = time.perf_counter() - waited
         if job.recipe.refined and len(job.views) > 2 and surface.measured.any():
-            surface = surface._replace(heights=_refined(job, grid, surface.heights))
+            surface = _refined(job, grid, surface)
         _keep(job, surface, pairs, box, around, tile)
     tile.notes["backend_s"] += waited
     tile.notes["host_s"] += time.perf_counter() - started - waited
 
 
-def _refined(job: Job, grid: Grid, heights: np.ndarray) -> np.ndarray:
+def _refined(job: Job, grid: Grid, surface: Surface) -> Surface:
     def grey(view: View, reduce: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return read_at(Plain(view), x, y, reduce)[0]
 
     images = []
     for view in job.views:
-        projection = Projection.of(view.camera, grid, heights)
+        projection = Projection.of(view.camera, grid, surface.heights)
         images.append((projection, partial(grey, view, projection.reduction)))
     cell = images[0][0].cell
-    return refine(heights, images, cell, cell / job.cell)
+    heights, refuted = refine(surface.heights, images, cell, cell / job.cell)
+    errors = np.where(refuted, surface.errors + np.float32(cell), surface.errors)
+    return Surface(heights, errors, surface.measured & ~refuted)
 
 
 def _keep(

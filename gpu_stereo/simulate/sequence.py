@@ -95,6 +95,13 @@ class SimulatedSequence:
         image += flight.noise * random.standard_normal(image.shape, np.float32)
         return np.clip(np.rint(image), 1, 4095).astype(np.uint16)
 
+    def ground_at(self, view: int, pixels: Floats) -> Floats:
+        """The points that pixels of a frame see."""
+        points = self.frames.locate(view, pixels, 0)
+        for _ in range(20):
+            points = self.frames.locate(view, pixels, self.height_at(points[:, 0], points[:, 1]))
+        return points
+
     def height_at(self, x: Floats, y: Floats) -> Floats:
         return ndimage.map_coordinates(self.heights, self.grid.to_cell(x, y)[::-1], float, order=1)
 

@@ -14,6 +14,7 @@ from gpu_stereo.blur import blur
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.geometry.reproject import LATTICE
+from gpu_stereo.landcover.evidence import bridged
 from gpu_stereo.surface.ortho import Projection
 
 Image = tuple[Projection, Callable[[Floats, Floats], np.ndarray]]
@@ -22,10 +23,16 @@ Image = tuple[Projection, Callable[[Floats, Floats], np.ndarray]]
 _ROUNDS = 3
 _SHADING_PX, _CONTRAST_PX, _WINDOW_PX, _SMOOTHING_PX = 2.5, 3.5, 1.7, 1.1
 _DOUBT_PX = 0.4  # how far the surface is expected to be off
+_LEAST_SHARED = 0.4  # detail that the images share, in times what they do not
 
 
-def refine(heights: np.ndarray, images: Sequence[Image], cell: float, pixel: float) -> np.ndarray:
-    """`cell` and `pixel` are metres on the ground. Heights move by at most a few pixels."""
+def refine(
+    heights: np.ndarray, images: Sequence[Image], cell: float, pixel: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The heights, and the cells where the images have nothing in common, which are bridged.
+
+    `cell` and `pixel` are metres on the ground. Heights move by at most a few pixels.
+    """
     scale, unit = max(pixel / cell, 1), max(pixel, cell)
     known, mean = np.isfinite(heights), np.full(heights.shape, np.nan, np.float32)
     box = Box(0, 0, *heights.shape[::-1])
@@ -51,7 +58,16 @@ def refine(heights: np.ndarray, images: Sequence[Image], cell: float, pixel: flo
         )
         step = pull / (np.abs(stiffness) + (np.abs(noise) + 1e-3) / (_DOUBT_PX * unit) ** 2)
         heights = np.where(known, heights + np.clip(step, -unit, unit), np.float32(np.nan))
-    return heights
+    # On water, and at a false height, the images share no more of their detail than chance gives.
+    shared = np.nan_to_num(mean * mean) - noise / np.maximum(count, 1)
+    lacking = blur(shared - _LEAST_SHARED * noise, _CONTRAST_PX * scale) < 0
+    refuted = known & (blur(lacking & (count > 0), _CONTRAST_PX * scale) > 0.1)
+    if refuted.any():
+        smooth = bridged(np.where(refuted, np.nan, heights), float(np.nanmean(heights)))
+        for _ in range(4):
+            smooth = np.where(known & ~refuted, heights, blur(smooth, _CONTRAST_PX * scale))
+        heights = np.where(refuted, smooth, heights)
+    return heights, refuted
 
 
 def _smoothed(heights: np.ndarray, sigma: float) -> np.ndarray:
