@@ -40,11 +40,12 @@ def median_rows(
 ) -> None:
     _, height, width = field.shape
     lines = np.full((11, width + 4 * step + 16), np.nan, np.float32)
-    pitch, first = 4 * lines.shape[1], address_of(lines) + 8 * step
     taps = np.empty(51 * 16, np.float32)
-    values = address_of(taps) + 63 & ~63
-    weights, result = values + 25 * 64, first + 10 * pitch
     for row in range(start, stop):
+        # Named in the loop: Numba frees an array after its last mention, whoever holds its address.
+        pitch, first = 4 * lines.shape[1], address_of(lines) + 8 * step
+        values = address_of(taps) + 63 & ~63
+        weights, result = values + 25 * 64, first + 10 * pitch
         view, y = divmod(row, height)
         for j in range(5):
             copy_line(field[view], y + (j - 2) * step, first + j * pitch)
