@@ -1,4 +1,4 @@
-"""Semi-global aggregation in two sweeps of four paths; the second also picks the winners."""
+"""Aggregation for any window, in two sweeps of four paths; the second also picks the winners."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from gpu_stereo.backends.cpu.compile import inlined, kernel
 from gpu_stereo.backends.cpu.simd import (
     address_of,
     convert,
+    keep,
     least,
     load,
     minimum,
@@ -163,8 +164,5 @@ def aggregate_view(
     # 255 before each cell that has no neighbour below it: without and with a gap between runs.
     ends = np.zeros((2, width + 1), np.uint8)
     ends[0, 0] = ends[1, 0] = ends[0, width] = ends[1, width] = ends[1, width // 2] = 255
-    # Constants make the usual window one vector, with no loops left.
-    if chunks == 4 and planes == 1:
-        _sweeps(volume, sites, penalties, 4, 1, first, work, border, ends, winners)
-    else:
-        _sweeps(volume, sites, penalties, chunks, planes, first, work, border, ends, winners)
+    _sweeps(volume, sites, penalties, chunks, planes, first, work, border, ends, winners)
+    keep((work, ends))

@@ -13,6 +13,7 @@ from gpu_stereo.backends.cpu.census import census_rows
 from gpu_stereo.backends.cpu.cost import cost_view
 from gpu_stereo.backends.cpu.islands import drop_islands_view
 from gpu_stereo.backends.cpu.median import median_rows
+from gpu_stereo.backends.cpu.narrow import aggregate_narrow
 from gpu_stereo.backends.cpu.pixels import row_kernel
 from gpu_stereo.backends.cpu.subpixel import subpixel_rows
 from gpu_stereo.backends.cpu.triangles import worst_pixels
@@ -55,27 +56,25 @@ class CpuBackend(HostArrays):
         return descriptors
 
     def costs(self, descriptors: np.ndarray, sites: np.ndarray, window: Window, gain: int) -> Any:
-        """A recipe: each view's volume is made when it is aggregated, to hold one per thread."""
-
-        def volume_of(view: int) -> np.ndarray:
-            volume = np.empty((*sites.shape[1:], window.cells), np.uint8)
-            cost_view(descriptors, sites, gain, window.chunks, window.vertical, view, volume)
-            return volume
-
-        return volume_of
+        """Each view's volume is made when it is aggregated, to hold only one per thread."""
+        return descriptors, gain
 
     def aggregate(
         self, volume: Any, sites: np.ndarray, window: Window, penalties: Penalties
     ) -> Winners:
         winners = Winners(*(self.zeros(sites.shape, kind) for kind in ("f4", "i1", "u1", "u1")))
+        (descriptors, gain), terms = volume, astuple(penalties)
 
         def work(view: int) -> None:
-            costs, results = volume(view), tuple(layer[view] for layer in winners)
+            results = tuple(layer[view] for layer in winners)
             results[0].fill(np.nan)
-            size = (window.chunks, window.planes)
-            aggregate_view(
-                costs, sites[view], astuple(penalties), *size, np.empty_like(costs), results
-            )
+            volumes = np.empty((2, *sites.shape[1:], window.cells), np.uint8)
+            if window == Window(4):
+                aggregate_narrow(descriptors, sites, gain, view, terms, volumes, results)
+                return
+            costs, first = volumes
+            cost_view(descriptors, sites, gain, window.chunks, window.vertical, view, costs)
+            aggregate_view(costs, sites[view], terms, window.chunks, window.planes, first, results)
 
         self._each(work, (0, 1))
         return winners

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_stereo.backends.cpu.compile import kernel
-from gpu_stereo.backends.cpu.simd import address_of, load, splat, store, where
+from gpu_stereo.backends.cpu.simd import address_of, keep, load, splat, store, where
 from gpu_stereo.backends.search import ACROSS_STEPS, DOWN_STEPS, NO_DESCRIPTOR, PAD
 
 
@@ -40,3 +40,4 @@ def census_rows(start: int, stop: int, images: np.ndarray, descriptors: np.ndarr
         for x in (0, 4 * (width + PAD)):
             store(first + x, splat(np.uint32, 16, NO_DESCRIPTOR))
             store(second + x, splat(np.uint32, 16, 0))
+    keep(lines)

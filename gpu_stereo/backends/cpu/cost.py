@@ -44,6 +44,19 @@ def _dot(own: int, other: int, words: int, plane: int) -> np.ndarray:
     return (halves >> 16) + ((halves << 16) >> 16)
 
 
+@inlined
+def run_costs(own: int, line: int, x: int, chunk: int, layout: tuple[int, ...]) -> np.ndarray:
+    """Of pixel x at two chunks; `own` and `line` are where the two views' rows begin."""
+    words, plane, width, gain = layout
+    other = line + 4 * min(max(x + (chunk - ZERO_CHUNK) * CHUNK, -PAD), width)
+    if gain:
+        cost = maximum(((127 * 127 - _dot(own + 4 * x, other, words, plane)) * gain) >> 14, 0)
+    else:
+        cost = _hamming(own + 4 * x, other, 2, plane)
+    known = load(np.int32, 16, other) > -1
+    return convert(np.uint8, where(known, minimum(cost, MAX_COST), UNKNOWN_COST))
+
+
 @kernel
 def cost_view(
     descriptors: np.ndarray,
@@ -64,22 +77,11 @@ def cost_view(
             site = np.int64(sites[view, y, x])
             if site == NO_SITE:
                 continue
-            own = own_base + 4 * (y * padded + x + PAD)
+            own = own_base + 4 * (y * padded + PAD)
             out = address_of(volume) + (y * width + x) * cells
             for row in range(y - vertical, y + vertical + 1):
-                line = other_base + 4 * min(max(row, 0), height - 1) * padded
+                line = other_base + 4 * (min(max(row, 0), height - 1) * padded + PAD)
                 for k in range(0, chunks, 2):
                     chunk = (site & 0xFFF) + k if k < run else (site >> 12 & 0xFFF) + k - run
-                    column = x + (chunk - ZERO_CHUNK) * CHUNK
-                    other = line + 4 * (min(max(column, -PAD), width) + PAD)
-                    if gain:
-                        cost = maximum(
-                            ((127 * 127 - _dot(own, other, words, plane)) * gain) >> 14, 0
-                        )
-                    else:
-                        cost = _hamming(own, other, 2, plane)
-                    known = load(np.int32, 16, other) > -1
-                    store(
-                        out, convert(np.uint8, where(known, minimum(cost, MAX_COST), UNKNOWN_COST))
-                    )
+                    store(out, run_costs(own, line, x, chunk, (words, plane, width, gain)))
                     out += 16

@@ -1,4 +1,4 @@
-"""The weighted median of 16 pixels at a time, by counting the weight at or below each value."""
+"""The weighted median of 8 pixels at a time, by sorting values with their weights inside them."""
 
 import numpy as np
 
@@ -6,24 +6,59 @@ from gpu_stereo.backends.cpu.compile import inlined, kernel
 from gpu_stereo.backends.cpu.lines import copy_floats, copy_line
 from gpu_stereo.backends.cpu.simd import (
     address_of,
+    convert,
     first_true,
     floor,
+    keep,
     load,
     magnitude,
     maximum,
     minimum,
+    reinterpret,
     splat,
     store,
     where,
 )
+from gpu_stereo.backends.cpu.sorting import sort_lanes
 from gpu_stereo.backends.search import FULL_WEIGHT
+
+_WEIGHT_BITS = 2 * FULL_WEIGHT - 1
+_FAR = 1e30
 
 
 @inlined
 def _slope(centre: int, reach: int) -> np.ndarray:
-    own = load(np.float32, 16, centre)
-    a, b = own - load(np.float32, 16, centre - reach), load(np.float32, 16, centre + reach) - own
+    own = load(np.float32, 8, centre)
+    a, b = own - load(np.float32, 8, centre - reach), load(np.float32, 8, centre + reach) - own
     return where(a * b > 0, where(a > 0, minimum(a, b), maximum(a, b)), 0) * 0.5
+
+
+@inlined
+def _quantile(keys: int, values: int, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """A key is a value's distance from `own`, with its weight in place of the last bits."""
+    sort_lanes(keys, 25)
+    below, found = splat(np.int32, 8, 0), load(np.int32, 8, keys)
+    for j in range(25):
+        key = load(np.int32, 8, keys + 32 * j)
+        found = where(below < wanted, key, found)
+        below = below + (key & _WEIGHT_BITS)
+    middle = own
+    for j in range(25):
+        value = load(np.float32, 8, values + 32 * j)
+        same = (reinterpret(np.int32, value - own) | _WEIGHT_BITS) == (found | _WEIGHT_BITS)
+        middle = where(same, value, middle)
+    return middle
+
+
+@inlined
+def _blended(values: int, weights: int, middle: np.ndarray, blend: float) -> np.ndarray:
+    moment = total = splat(np.float32, 8, 0)
+    for j in range(25):
+        apart = load(np.float32, 8, values + 32 * j) - middle
+        weight = load(np.float32, 8, weights + 32 * j)
+        near = magnitude(apart) <= blend
+        moment, total = moment + where(near, weight * apart, 0), total + where(near, weight, 0)
+    return middle + moment / total
 
 
 @kernel
@@ -40,61 +75,40 @@ def median_rows(
 ) -> None:
     _, height, width = field.shape
     lines = np.full((11, width + 4 * step + 16), np.nan, np.float32)
-    taps = np.empty(51 * 16, np.float32)
+    pitch, first = 4 * lines.shape[1], address_of(lines) + 8 * step
+    taps = np.empty(76 * 8, np.float32)
+    values = address_of(taps) + 31 & ~31
+    weights, keys, result = values + 25 * 32, values + 50 * 32, first + 10 * pitch
     for row in range(start, stop):
-        # Named in the loop: Numba frees an array after its last mention, whoever holds its address.
-        pitch, first = 4 * lines.shape[1], address_of(lines) + 8 * step
-        values = address_of(taps) + 63 & ~63
-        weights, result = values + 25 * 64, first + 10 * pitch
         view, y = divmod(row, height)
         for j in range(5):
             copy_line(field[view], y + (j - 2) * step, first + j * pitch)
             copy_line(images[view], y + (j - 2) * step, first + (5 + j) * pitch)
-        for x in range(0, 4 * width, 64):
-            own = load(np.float32, 16, first + 2 * pitch + x)
-            if first_true(own == own) == 16:
+        for x in range(0, 4 * width, 32):
+            own = load(np.float32, 8, first + 2 * pitch + x)
+            if first_true(own == own) == 8:
                 store(result + x, own)
                 continue
-            centre = load(np.float32, 16, first + 7 * pitch + x)
+            centre = load(np.float32, 8, first + 7 * pitch + x)
             across = _slope(first + 2 * pitch + x, 8 * step)
             down = _slope(first + 2 * pitch + x, 2 * pitch)
-            total = splat(np.float32, 16, 0)
+            total = splat(np.float32, 8, 0)
             for j in range(5):
                 for i in range(5):
-                    place = first + j * pitch + x + 4 * (i - 2) * step
-                    value = load(np.float32, 16, place) - (across * (i - 2) + down * (j - 2))
-                    contrast = magnitude(load(np.float32, 16, place + 5 * pitch) - centre)
+                    place, tap = first + j * pitch + x + 4 * (i - 2) * step, 32 * (5 * j + i)
+                    value = load(np.float32, 8, place) - (across * (i - 2) + down * (j - 2))
+                    contrast = magnitude(load(np.float32, 8, place + 5 * pitch) - centre)
                     weight = maximum(FULL_WEIGHT - floor(contrast * fade), 1)
                     weight = where(value == value, weight, 0)
-                    store(values + 64 * (5 * j + i), value)
-                    store(weights + 64 * (5 * j + i), weight)
+                    apart = reinterpret(np.int32, minimum(value - own, _FAR))
+                    store(keys + tap, apart & ~_WEIGHT_BITS | convert(np.int32, weight))
+                    store(values + tap, value)
+                    store(weights + tap, weight)
                     total = total + weight
-
-            wanted = total * (1 - share if view else share)
-            middle = splat(np.float32, 16, np.inf)
-            # Five candidates at once, so that their sums do not wait for each other.
-            for k in range(values, weights, 5 * 64):
-                a, b = load(np.float32, 16, k), load(np.float32, 16, k + 64)
-                c, d = load(np.float32, 16, k + 128), load(np.float32, 16, k + 192)
-                e = load(np.float32, 16, k + 256)
-                sa = sb = sc = sd = se = splat(np.float32, 16, 0)
-                for j in range(25):
-                    value = load(np.float32, 16, values + 64 * j)
-                    weight = load(np.float32, 16, weights + 64 * j)
-                    sa = where(value <= a, sa + weight, sa)
-                    sb = where(value <= b, sb + weight, sb)
-                    sc = where(value <= c, sc + weight, sc)
-                    sd = where(value <= d, sd + weight, sd)
-                    se = where(value <= e, se + weight, se)
-                for value, below in ((a, sa), (b, sb), (c, sc), (d, sd), (e, se)):
-                    middle = where(wanted <= below, minimum(value, middle), middle)
-
-            moment = total = splat(np.float32, 16, 0)
-            for j in range(25):
-                apart = load(np.float32, 16, values + 64 * j) - middle
-                weight = load(np.float32, 16, weights + 64 * j)
-                near = magnitude(apart) <= blend
-                moment = where(near, moment + weight * apart, moment)
-                total = where(near, total + weight, total)
-            store(result + x, where(own == own, middle + moment / total, own))
+            wanted = 0 - convert(np.int32, floor(0 - total * (1 - share if view else share)))
+            middle = _quantile(keys, values, own, wanted)
+            if blend:
+                middle = _blended(values, weights, middle, blend)
+            store(result + x, where(own == own, middle, own))
         copy_floats(result, address_of(out) + 4 * row * width, width)
+    keep((lines, taps))

@@ -6,7 +6,7 @@ A scalar beside a vector is cast to the vector's element and repeated.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -214,10 +214,12 @@ def splat(_: Any, element: Any, lanes: Any, value: Any) -> Any:
 
 @intrinsic
 def convert(_: Any, element: Any, value: Any) -> Any:
-    """Each whole-number lane widened or cut to another whole-number type."""
+    """Each lane widened or cut to a whole-number type."""
     vector = Vector(element.instance_type, value.lanes)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if value.real:
+            return builder.fptosi(args[1], vector.llvm)
         if vector.element.bitwidth < value.element.bitwidth:
             return builder.trunc(args[1], vector.llvm)
         return (builder.sext if value.element.signed else builder.zext)(args[1], vector.llvm)
@@ -231,6 +233,27 @@ def reinterpret(_: Any, element: Any, value: Any) -> Any:
     kind = element.instance_type
     vector = Vector(kind, value.lanes * value.element.bitwidth // kind.bitwidth)
     return vector(element, value), lambda c, builder, s, args: builder.bitcast(args[1], vector.llvm)
+
+
+def shuffler(order: Iterable[int]) -> Any:
+    """An operation on two vectors laid end to end, which picks the lanes `order`."""
+    lanes = list(order)
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+
+    @intrinsic
+    def operation(_: Any, a: Any, b: Any) -> Any:
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.shuffle_vector(*args, mask)
+
+        return Vector(a.element, len(lanes))(a, b), codegen
+
+    return operation
+
+
+@intrinsic
+def keep(_: Any, array: Any) -> Any:
+    """Numba frees an array after its name's last use; call this after its address's last use."""
+    return types.none(array), lambda context, *_: context.get_dummy_value()
 
 
 def address_of(array: Any) -> int:

@@ -7,6 +7,7 @@ from gpu_stereo.backends.cpu.compile import inlined, kernel
 from gpu_stereo.backends.cpu.lines import copy_floats
 from gpu_stereo.backends.cpu.simd import (
     address_of,
+    keep,
     load,
     magnitude,
     maximum,
@@ -76,3 +77,4 @@ def subpixel_rows(
             step = minimum(maximum(ge / (gg + noise * damping), -0.75), 0.75)
             store(result + x, where(n > 8, own + step, own))
         copy_floats(result, address_of(out) + 4 * row * width, width)
+    keep(ring)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_stereo.backends.cpu.compile import inlined, kernel
+from gpu_stereo.backends.cpu.compile import inlined
 from gpu_stereo.backends.cpu.simd import (
     address_of,
     first_true,
