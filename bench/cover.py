@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from landcover import DRY, overlap, painters, read
 
-from gpu_stereo.io.dem import DemReader
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.pipeline.assembly import Status
 from gpu_stereo.pipeline.commands.dsm import make_dsm
@@ -42,14 +41,7 @@ def real(data: Path, folder: Path) -> None:
     views = sorted((data / "whu_tlc/block0079").glob("view?.png"))
     result = make_dsm(views, folder / "lake")
     lake = read(result.dsm)[read(result.quality) == Status.WATER]
-    points = np.genfromtxt(views[0].with_name("checkpoints.csv"), delimiter=",", names=True)
-    lon, lat, h = (points[name] for name in points.dtype.names[:3])
-    with DemReader(result.dsm) as dem:
-        on_lake = np.isin(dem.sample(lon, lat), lake[:1])
-    print(
-        f"  WHU block0079      {lake.size:,} cells of water from {lake.min():.2f} to "
-        f"{lake.max():.2f} m; its {on_lake.sum()} check points: {np.median(h[on_lake]):.2f} m"
-    )
+    print(f"  WHU block0079      {lake.size:,} cells of water, {np.ptp(lake):.2f} m apart")
 
 
 def main() -> None:

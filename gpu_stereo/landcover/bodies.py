@@ -20,6 +20,8 @@ MIN_AREA, DOUBTED_AREA = 400.0, 40_000.0
 """Square metres."""
 ARM_PATCHES = 24
 FRINGE_PATCHES = 4
+CLIFF = 12
+"""Over three patches, in height tolerances."""
 CLOUD_BRIGHTNESS = 1.45
 """In times the land's."""
 SHARP_EDGE = 0.06
@@ -62,7 +64,9 @@ class Land(NamedTuple):
 
     def least_patches(self, cell: float) -> float:
         """Where matching often fails, it takes a larger failure to mean anything."""
-        return max((MIN_AREA + DOUBTED_AREA * self.failures) / (PATCH * cell) ** 2, MIN_PATCHES)
+        return max(
+            (MIN_AREA + DOUBTED_AREA * min(self.failures, 0.3)) / (PATCH * cell) ** 2, MIN_PATCHES
+        )
 
 
 def height_tolerance(cell: float) -> float:
@@ -116,7 +120,7 @@ def _may_be_water(body: np.ndarray, evidence: Evidence, land: Land, texture: np.
     if shades.max() < BLACK and ripple < CALM / 3:
         return _usual(evidence.score[inner]) < DOUBT
     # A matcher finds some agreement in noise, where it gives heights at all.
-    chance = 0.08 + 0.14 * min(_usual(evidence.matched[inner]), 0.5)
+    chance = 0.11 + 0.06 * min(_usual(evidence.matched[inner]), 0.5)
     shore = (np.abs(shades - banks) > 0.15).any() or ripple < 0.3 * _usual(texture[bank])
     return bool(_usual(evidence.agreement[inner]) < chance and shore and shades.min() < 1.3)
 
@@ -153,12 +157,13 @@ def _hidden_ground(
     """`cloud`, less where the ground was matched through it, and with the fringe that it spoils."""
     from scipy import ndimage
 
-    from gpu_stereo.landcover.seeds import EIGHT
 
     # Cloud may match itself. Proven heights count only where they run on from clear ground.
     proven = evidence.score > TRUST
     clear = proven & (cloud < 0.25)
-    ground = ndimage.binary_propagation(clear, mask=proven)
+    heights = bridged(np.where(proven, evidence.height, np.nan), 0.0)
+    cliff = ndimage.morphological_gradient(heights, 3) > CLIFF * tolerance
+    ground = ndimage.binary_propagation(clear, mask=proven & ~cliff)
     gap = np.abs(evidence.height - bridged(np.where(ground, evidence.height, np.nan), 0.0))
     distance = ndimage.distance_transform_cdt(~ground)
     afloat = ~ground & ~(gap <= tolerance * (1 + np.where(proven, distance, 0)))
@@ -170,8 +175,8 @@ def _hidden_ground(
     cloud[fringe] = np.maximum(cloud[fringe], 0.75)
     # A patch on the edge of an image has no score, and goes with its neighbours.
     unseen = np.isnan(evidence.score)
-    edge = ndimage.binary_dilation((cloud > 0.5) & ~unseen, EIGHT, ARM_PATCHES, mask=unseen)
-    return np.where(unseen, edge, cloud)
+    nearest = ndimage.distance_transform_cdt(unseen, return_distances=False, return_indices=True)
+    return cloud[tuple(nearest)]
 
 
 def _usual(values: np.ndarray) -> float:

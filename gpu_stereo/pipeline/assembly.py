@@ -185,7 +185,7 @@ def _write(
             tiles.store.layer(tile, name)[box.slices(tile)]
             for name in ("heights", "errors", "measured")
         )
-        heights, classes = cover.apply(box, heights)
+        heights, classes = cover.apply(box, heights, measured)
         quality = np.zeros((2, box.height, box.width), np.uint16)
         quality[0] = np.isfinite(heights) * (np.uint8(Status.FILLED) - measured)
         quality[1] = errors

@@ -56,14 +56,19 @@ class SceneCover:
     cloud: np.ndarray | None = None
     waters: Sequence[Water] = ()
 
-    def apply(self, box: Box, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def apply(
+        self, box: Box, heights: np.ndarray, measured: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A block's heights with lakes level and cloud and sea empty, and each cell's `Cover`."""
         classes, shores = np.zeros(heights.shape, np.uint8), self.shores
         if self.cloud is None or shores is None:
             return heights, classes
-        near = patches(box)
+        near, spoilt = patches(box), np.False_
         if self.cloud[near.y : near.y + near.height + 3, near.x : near.x + near.width + 3].any():
-            classes[_at_cells(self.cloud, box) > 0.5] = Cover.CLOUD
+            thickness = _at_cells(self.cloud, box)
+            classes[thickness > 0.5] = Cover.CLOUD
+            # Gaps beside a cloud were filled from its heights.
+            spoilt = (thickness > 0.2) & ~measured
         if shores.given:
             ground = np.where(
                 np.isnan(heights), enlarged(shores.surface, box, PATCH * SURFACE_STEP), heights
@@ -73,7 +78,7 @@ class SceneCover:
             )
         if classes.any():
             classes[np.isnan(heights) & ~enlarged(shores.seen, box, PATCH)] = Cover.GROUND
-        heights = np.where(classes == Cover.CLOUD, np.nan, heights)
+        heights = np.where(spoilt | (classes == Cover.CLOUD), np.nan, heights)
         for water in self.waters:
             for place, wet in water.within(box):
                 heights[place][wet] = np.nan if water.level is None else water.level

@@ -60,5 +60,6 @@ class Draft(Dem):
         box = box or self.grid.box
         heights = np.full((box.height, box.width), np.nan, self.dtype)
         if self._tiles and not (part := box.clipped(self.grid.box)).empty:
-            heights[part.slices(box)] = self._cover.apply(part, self._tiles.heights(part, True))[0]
+            values, measured = self._tiles.heights(part, True), self._tiles.heights(part)
+            heights[part.slices(box)] = self._cover.apply(part, values, np.isfinite(measured))[0]
         return heights
