@@ -39,6 +39,9 @@ def command(
         int | None, _option("PX", "Search this many rows up and down. Default: where needed.")
     ] = None,
     fill: Fill = None,
+    via_tin: Annotated[
+        float | None, _option("PX", "Take heights from a TIN of disparities, with this tolerance.")
+    ] = None,
     layers: Annotated[
         str | None, _option("LIST", "Also write some of ortho,classes,points,tin.")
     ] = None,

@@ -1,7 +1,7 @@
 """A tile on a backend: it goes up as images, and comes back as heights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from gpu_stereo.backends.pixel.merge import merge, stack
 from gpu_stereo.backends.pixel.resample import resample
 from gpu_stereo.backends.protocol import Array, Backend
 from gpu_stereo.geometry.epipolar import GroundLattice
+from gpu_stereo.geometry.grid import Box
 from gpu_stereo.matching.pyramid import match_pair
 from gpu_stereo.matching.recipes import Recipe
 
@@ -53,6 +54,10 @@ class EpipolarPair:
     """Of height, per pixel of disparity."""
 
 
+Regrid = Callable[[Backend, EpipolarPair, np.ndarray, Box], np.ndarray]
+"""Another way, on the host, from the left image's offsets to the heights of a box of cells."""
+
+
 class Surface(NamedTuple):
     """Heights above the ellipsoid and their expected errors, NaN for none."""
 
@@ -67,6 +72,7 @@ def match_tile(
     shape: tuple[int, int],
     wanted: np.ndarray,
     recipe: Recipe,
+    regrid: Regrid | None = None,
 ) -> Surface:
     """The surface on a grid of `shape`. Holes are filled in the squares that are `wanted`."""
     scales = np.array([pair.metres_per_pixel for pair in pairs], np.float32)
@@ -74,11 +80,12 @@ def match_tile(
     wanted, scales, *there = backend.upload(wanted, scales, *arrays)
     plane = (1, *shape)
     if len(pairs) == 1:
-        heights, errors = _pair_heights(backend, pairs[0], there, plane, recipe)
+        heights, errors = _pair_heights(backend, pairs[0], there, plane, recipe, regrid)
     else:
         layers = backend.empty((len(pairs), 2, *shape), "f4")
         for k, pair in enumerate(pairs):
-            heights, errors = _pair_heights(backend, pair, there[7 * k : 7 * k + 7], plane, recipe)
+            own = there[7 * k : 7 * k + 7]
+            heights, errors = _pair_heights(backend, pair, own, plane, recipe, regrid)
             backend.run(stack, plane, heights, errors, k, layers)
         backend.run(merge, plane, layers, scales, recipe.merge_share, heights, errors)
 
@@ -106,6 +113,7 @@ def _pair_heights(
     there: Sequence[Array],
     plane: tuple[int, ...],
     recipe: Recipe,
+    regrid: Regrid | None,
 ) -> tuple[Array, Array]:
     images = backend.empty((2, *pair.shape), "f4")
     for view, image in enumerate(pair.images):
@@ -120,4 +128,8 @@ def _pair_heights(
     heights, errors = backend.empty(plane, "f4"), backend.empty(plane, "f4")
     least = LEAST_COVER * (radius * pair.cell) ** 2
     backend.run(cells, plane, sums, least, pair.metres_per_pixel, heights, errors)
+    if regrid:
+        other = regrid(backend, pair, backend.download(field)[0], Box(0, 0, plane[2], plane[1]))
+        both = np.stack([other[None], backend.download(errors)])
+        heights, errors = backend.upload(*np.where(np.isnan(both).any(axis=0), np.nan, both))
     return heights, errors

@@ -52,6 +52,7 @@ class Job:
     vertical: int | None
     height_range: Heights | None
     dem: str | None
+    via_tin: float | None = None
     tile_cells: int = 0
     max_pixels: int = 0
 
@@ -75,6 +76,7 @@ class Job:
             settings.vertical,
             settings.height_range,
             settings.dem,
+            settings.via_tin,
         )
 
     @property

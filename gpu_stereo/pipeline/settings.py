@@ -33,6 +33,7 @@ class Settings:
     cost: str | None = None
     vertical: int | None = None
     fill: bool = True
+    via_tin: float | None = None
     layers: tuple[str, ...] = ()
     color: str | None = None
     maps: tuple[str, ...] = ()
@@ -185,6 +186,7 @@ _CHECKS: dict[str, tuple[Callable[[str, Any], Any], str]] = {
     "cost": _choice(COSTS),
     "vertical": (_vertical, ""),
     "fill": (_switch, "true or false"),
+    "via_tin": (_length, "a tolerance in pixels above 0, such as 0.5"),
     "layers": (_layers, f"some of {', '.join(LAYERS)}"),
     "color": _FILE,
     "maps": _FILES,

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Sequence
 from functools import partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.io.image import View
 from gpu_stereo.io.tiles import Tile
 from gpu_stereo.landcover.evidence import PATCH, Evidence
-from gpu_stereo.matching.ground import Surface, match_tile
+from gpu_stereo.matching.ground import Regrid, Surface, match_tile
 from gpu_stereo.pipeline.cover import tile_evidence
 from gpu_stereo.pipeline.imagery import Plain, read_at
 from gpu_stereo.pipeline.job import Job
@@ -73,7 +74,7 @@ def _work(job: Job, box: Box, devices: Devices, tile: Tile) -> None:
         wanted = _wanted(job, grid, [job.outlines[index] for index in covering])
         epipolar, shape = [found.epipolar for found in pairs], (grid.height, grid.width)
         waited = time.perf_counter()
-        surface = devices.run(match_tile, epipolar, shape, wanted, job.recipe)
+        surface = devices.run(match_tile, epipolar, shape, wanted, job.recipe, _regrid(job))
         waited = time.perf_counter() - waited
         if job.recipe.refined and len(job.views) > 2 and surface.measured.any():
             surface = _refined(job, grid, surface)
@@ -94,6 +95,14 @@ def _refined(job: Job, grid: Grid, surface: Surface) -> Surface:
     heights, refuted = refine(surface.heights, images, cell, cell / job.cell)
     errors = np.where(refuted, surface.errors + np.float32(cell), surface.errors)
     return Surface(heights, errors, surface.measured & ~refuted)
+
+
+def _regrid(job: Job) -> Regrid | None:
+    if job.via_tin is None:
+        return None
+    from gpu_stereo.pipeline.tin_route import tin_heights
+
+    return partial(tin_heights, job.via_tin)
 
 
 def _keep(
