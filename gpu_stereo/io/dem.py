@@ -225,11 +225,11 @@ class DemReader(Dem):
 
 
 def create_dem(
-    path: PathLike, grid: Grid, datum: str | None, dtype: str = "float32"
+    path: PathLike, grid: Grid, datum: str | None, dtype: str = "float32", **options: Any
 ) -> AbstractContextManager[BlockWriter]:
     """A COG of heights in metres that records its vertical datum, if that is known."""
     crs, tags = record_datum(grid.crs, datum)
-    options: dict[str, Any] = {"descriptions": ["height"], "units": ["metre"], "tags": tags}
+    options |= {"descriptions": ["height"], "units": ["metre"], "tags": tags}
     return create_raster(path, replace(grid, crs=crs), dtype, nodata=np.nan, **options)
 
 

@@ -84,6 +84,7 @@ def create_raster(
     tags: Mapping[str, str] | None = None,
     colormap: Mapping[int, tuple[int, ...]] | None = None,
     categorical: bool = False,
+    codec: str = "DEFLATE",
     **profile: Any,
 ) -> Iterator[BlockWriter]:
     """Write a COG atomically. A `Box` for `grid` gives a raster with no georeferencing.
@@ -96,7 +97,9 @@ def create_raster(
     profile |= {"width": grid.width, "height": grid.height, "count": count, "dtype": dtype}
     profile |= {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "BIGTIFF": "IF_SAFER"}
     # GDAL's cache would otherwise take a twentieth of the machine's memory.
-    with atomic_path(path) as partial, rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_PAM_ENABLED="NO"):
+    # Compressing the overviews' own temporary file would take a third of the time.
+    gdal = rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_PAM_ENABLED="NO", COG_TMP_COMPRESSION="NONE")
+    with atomic_path(path) as partial, gdal:
         staging = partial_name(partial)
         try:
             with rasterio.open(staging, "w", driver="GTiff", nodata=nodata, **profile) as dataset:
@@ -108,7 +111,7 @@ def create_raster(
                 if colormap:
                     dataset.write_colormap(1, colormap)
                 yield BlockWriter(dataset)
-            _copy_as_cog(staging, partial, categorical or bool(colormap))
+            _copy_as_cog(staging, partial, categorical or bool(colormap), codec)
         except GDAL_ERRORS as error:
             free = shutil.disk_usage(partial.parent).free / 1e6
             raise RunError(
@@ -119,12 +122,12 @@ def create_raster(
             staging.unlink(missing_ok=True)
 
 
-def _copy_as_cog(source: Path, target: Path, categorical: bool) -> None:
+def _copy_as_cog(source: Path, target: Path, categorical: bool, codec: str) -> None:
     rasterio.shutil.copy(
         source,
         target,
         driver="COG",
-        COMPRESS="DEFLATE",
+        COMPRESS=codec,
         LEVEL=1,
         PREDICTOR="NO" if categorical else "YES",
         OVERVIEW_RESAMPLING="NEAREST" if categorical else "AVERAGE",

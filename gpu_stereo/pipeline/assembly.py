@@ -36,6 +36,9 @@ from gpu_stereo.threads import Progress, in_order
 
 log = logging.getLogger(__name__)
 
+CODEC = "ZSTD"
+"""As small as DEFLATE in half the time, which beside a GPU is much of a run's."""
+
 
 class Status(IntEnum):
     """The first band of quality.tif."""
@@ -199,11 +202,12 @@ def _write(
     options: dict[str, Any] = {
         "descriptions": [f"status: {legend}", "expected height error"],
         "units": ["", "cm"],
+        "codec": CODEC,
     }
     counts = np.zeros(len(Status), np.int64)
     boxes = [tile for tile in tiles.notes if not tile.clipped(extent).empty]
     with (
-        create_dem(folder / DSM, grid, datum.name) as dsm,
+        create_dem(folder / DSM, grid, datum.name, codec=CODEC) as dsm,
         create_raster(
             folder / QUALITY, grid, "uint16", count=2, nodata=0, categorical=True, **options
         ) as grades,
