@@ -58,16 +58,24 @@ median(const float* __restrict__ field, const float* __restrict__ images, int wi
     }
 
     // A warp's taps are rows of adjacent values, which its neighbours have just brought into L1.
+    // One outside the image reads the pixel's own row or column instead, and gets NaN added.
+    int rows[5], columns[5];
+    float row_marks[5], column_marks[5];
+#pragma unroll
+    for (int i = 0; i < 5; i++) {
+        const int reach = (i - 2) * step;
+        const bool row = (u32)(pixel.y + reach) < (u32)height;
+        const bool column = (u32)(pixel.x + reach) < (u32)width;
+        rows[i] = row ? reach * width : 0, row_marks[i] = row ? 0.f : no_data();
+        columns[i] = column ? reach : 0, column_marks[i] = column ? 0.f : no_data();
+    }
     float values[25], weights[25], total = 0.f;
 #pragma unroll
     for (int tap = 0; tap < 25; tap++) {
-        const int down = (tap / 5 - 2) * step, across = (tap % 5 - 2) * step;
-        const bool inside = (u32)(pixel.y + down) < (u32)height && (u32)(pixel.x + across) < (u32)width;
-        const int apart = inside ? down * width + across : 0;
-        const float value = (field + pixel.index)[apart];
-        const float contrast = fabsf((images + pixel.index)[apart] - centre);
+        const int row = rows[tap / 5], column = columns[tap % 5];
+        values[tap] = (field + pixel.index + row)[column] + row_marks[tap / 5] + column_marks[tap % 5];
+        const float contrast = fabsf((images + pixel.index + row)[column] - centre);
         const float weight = fmaxf(FULL_WEIGHT - floorf(contrast * fade), 1.f);
-        values[tap] = inside ? value : no_data();
         weights[tap] = values[tap] == values[tap] ? weight : 0.f;
         total += weights[tap];
     }

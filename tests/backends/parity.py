@@ -29,7 +29,7 @@ def census(backend, rng, size):
 
 
 def winners(backend, rng, size, window=WINDOWS[0], gain=0, penalties=PENALTIES):
-    """Cost volume, aggregation and winner together: each backend lays its volume out differently."""
+    """Costs, aggregation and winner together: each backend lays its volume out differently."""
     pair = inputs.images(rng, *size)
     given = inputs.descriptors(pair, gain), inputs.sites(rng, pair, window.chunks)
 

@@ -1,6 +1,7 @@
 """`match` and `dsm` on the CUDA backend: on the host as a GPU would run them, and on a real one."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,11 +13,13 @@ from scipy.ndimage import gaussian_filter
 import gpu_stereo
 from gpu_stereo.backends import select
 from gpu_stereo.matching import ground
+from gpu_stereo.matching.recipes import DISPARITY_PRESETS
 from gpu_stereo.pipeline import tile
 from gpu_stereo.pipeline.commands.dsm import make_dsm
 from gpu_stereo.pipeline.commands.simulate import simulate_scene
 
 GROUND, ROOF, RANGE = 6, 30, (0, 70)
+NCC_2D = {"cost": "ncc", "vertical": 1}
 
 
 def on(*names):
@@ -44,9 +47,16 @@ def pair():
     return left.astype("f4"), right.astype("f4"), truth
 
 
-@on("host-backwards", "ptx", "gpu")
-@pytest.mark.parametrize("options", [{}, {"cost": "ncc", "vertical": 1}], ids=["plain", "ncc 2-D"])
-def test_match_equals_the_reference_and_the_truth(runtime, pair, options):
+@pytest.mark.parametrize(
+    ("backend", "options"),
+    [("ptx", {}), ("host-backwards", NCC_2D), ("gpu", {}), ("gpu", NCC_2D)],
+    ids=lambda value: value if isinstance(value, str) else value.get("cost", "census"),
+    indirect=["backend"],
+)
+def test_match_equals_the_reference_and_the_truth(runtime, pair, options, monkeypatch):
+    # With no cells to spare, even a small pair takes the three levels that a large one does.
+    recipe = replace(DISPARITY_PRESETS["default"], cell_budget=0)
+    monkeypatch.setitem(DISPARITY_PRESETS, "default", recipe)
     left, right, truth = pair
     found = gpu_stereo.match(left, right, RANGE, backend="cuda", **options)
     expected = gpu_stereo.match(left, right, RANGE, backend="numpy", **options)

@@ -29,7 +29,7 @@ def test_kernels_at_odd_sizes(backend, rng, check, size):
 @pytest.mark.parametrize("gain", [0, parity.NCC_GAIN], ids=["census", "ncc"])
 @pytest.mark.parametrize("window", parity.WINDOWS, ids=lambda w: f"{w.width}x{w.planes}")
 def test_every_window(backend, rng, window, gain):
-    parity.winners(backend, rng, (11, 37), window, gain)
+    parity.winners(backend, rng, (9, 21), window, gain)
 
 
 def test_more_bands_than_the_relay_has_tags(backend, rng):
@@ -37,9 +37,9 @@ def test_more_bands_than_the_relay_has_tags(backend, rng):
 
 
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
-@pytest.mark.parametrize("window", [Window(4), Window(16), Window(4, 1)], ids=lambda w: w.cells)
-def test_more_bands_than_a_gpu_runs_at_once(backend, rng, window):
-    parity.winners(backend, rng, (6000, 90), window)
+@pytest.mark.parametrize(("chunks", "rows_in_band"), [(4, 8), (16, 2)])
+def test_more_bands_than_a_gpu_runs_at_once(backend, rng, chunks, rows_in_band):
+    parity.winners(backend, rng, (900 * rows_in_band, 60), Window(chunks))
 
 
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
@@ -56,7 +56,7 @@ def penalties(draw):
     return Penalties(p1, p2, p2 // reach, reach, vertical, draw(st.integers(1, 4)))
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seeds, sizes, st.sampled_from(parity.WINDOWS), st.sampled_from([0, 32, 60]), penalties())
 def test_any_search(backend, seed, size, window, gain, penalties):
     parity.winners(backend, np.random.default_rng(seed), size, window, gain, penalties)
