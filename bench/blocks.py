@@ -13,10 +13,12 @@ import numpy as np
 
 from gpu_stereo.io.camera_file import read_camera
 from gpu_stereo.io.control import read_control
+from gpu_stereo.io.dem import DemReader
 from gpu_stereo.io.image import open_view
 from gpu_stereo.orientation.adjustment import adjust_block
 from gpu_stereo.orientation.sightings import Control, Sightings
 from gpu_stereo.pipeline.commands.adjust import adjust_images
+from gpu_stereo.pipeline.commands.dsm import make_dsm
 from gpu_stereo.simulate.blocks import simulate_block
 from gpu_stereo.simulate.scene import Scene, Sight
 from gpu_stereo.simulate.writing import write_scene
@@ -53,6 +55,18 @@ def quickbird(args, scratch):
         errors.append(np.hypot(*(seen.projected(cameras, records.ground) - seen.pixel)[point]))
     rms = np.mean(np.square(errors)) ** 0.5
     print(f"QuickBird, leave one out: RMS {rms:.2f} px, worst {max(errors):.2f} px")
+
+
+def aerial(args, scratch):
+    folder = args.data / "frame_ngi_aerial"
+    for preset in ("default", "terrain"):
+        result = make_dsm(sorted(folder.glob("*_RGB.tif")), scratch, preset=preset)
+        # The cameras' heights are above the same geoid as the DEM's, so nothing is converted.
+        with DemReader(result.dsm) as dsm, DemReader(folder / "dem.tif") as truth:
+            errors = dsm.read() - truth.resample(dsm.grid)
+        errors = errors[np.isfinite(errors)]
+        nmad = 1.4826 * np.median(np.abs(errors - np.median(errors)))
+        print(f"Aerial, {preset}: NMAD {nmad:.1f} m, {np.mean(np.abs(errors) > 30):.0%} over 30 m")
 
 
 def worldview(args, scratch):
@@ -100,7 +114,9 @@ def simulator(args, scratch):
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (jax, quickbird, worldview, pushbroom, rendered, simulator)}
+    parts = {
+        f.__name__: f for f in (jax, quickbird, aerial, worldview, pushbroom, rendered, simulator)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--jax", type=Path)

@@ -10,7 +10,7 @@ Cameras = Annotated[
     typer.Option("--camera", metavar="FILE", help="Once per image, if it is not found by itself."),
 ]
 Preset = Annotated[
-    str | None, typer.Option(metavar="fast|default|urban", help="Speed against accuracy.")
+    str | None, typer.Option(metavar="fast|default|urban|terrain", help="Speed against accuracy.")
 ]
 Cost = Annotated[
     str | None, typer.Option(metavar="census|ncc|daisy", help="Default: the preset's own.")

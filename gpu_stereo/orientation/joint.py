@@ -82,7 +82,7 @@ def first_rolls(
     return [frames.with_roll(views, [trials[k], *rolls[:, k]]) for k in (best, rival)]
 
 
-def triangulate(frames: AimedFrames, seen: Sightings, weights: Floats) -> tuple[Floats, ...]:
+def triangulate(frames: AimedFrames, seen: Sightings, weights: Floats) -> tuple[np.ndarray, ...]:
     """The points by linear least squares, their inverse normal matrices, and the rays' planes."""
     planes, offsets = frames.planes(seen.view, seen.pixel)
     count, weighted = seen.point.max() + 1, planes.mT * weights[:, None, None]

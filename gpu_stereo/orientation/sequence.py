@@ -123,7 +123,8 @@ class _Sequence:
         """Finds a first geometry and anchor, or says why there is none."""
         sights = self.frames.axes[:, 2]
         central = np.argsort(-sights @ sights.mean(axis=0), kind="stable")
-        if self.frames.angles_from(self.frames.angles_from(0).argmax()).max() < MIN_CONVERGENCE:
+        end = int(self.frames.angles_from(0).argmax())
+        if self.frames.angles_from(end).max() < MIN_CONVERGENCE:
             return (
                 f"all frames look from within {MIN_CONVERGENCE:g} degree of one direction, which "
                 "determines neither roll nor height. Give more of the pass, with angles in degrees."
@@ -164,7 +165,7 @@ class _Sequence:
         angles = self.frames.angles_from(source)
         merit = np.minimum(angles, 2 * _PARTNER_DEGREES - angles)
         merit[angles < MIN_CONVERGENCE / 2] = -np.inf
-        matches = {}
+        matches: dict[int, tuple[np.ndarray, Floats]] = {}
         for _ in range(2 * _PARTNERS):
             view = int(merit.argmax())
             if len(matches) == _PARTNERS or merit[view] == -np.inf:

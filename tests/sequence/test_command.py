@@ -89,6 +89,9 @@ def test_two_frames_give_no_principal_point_and_a_stranger_is_named(scene, cli, 
     (folder / "frames.csv").write_text("\n".join(lines[k] for k in (0, 3, 5, 8)))
     write_raster(folder / "frame004.tif", SimulatedSequence(Flight(2, 256, 5)).image(0), None)
     command = ("sequence", folder / "frames.csv", "-o", tmp_path, *OPTICS, "--no-dense")
+    (tmp_path / "cameras").mkdir()
+    (tmp_path / "cameras/earlier.vrt").touch()
+    (tmp_path / "sequence.json").write_text('{"frames": [{"file": "earlier.tif"}]}')
     run = cli(*command)
     assert "Principal point: not determined" in run.out
     assert "frame004.tif: left out" in run.err

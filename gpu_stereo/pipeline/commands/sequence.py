@@ -1,5 +1,6 @@
 """`sequence`: from the frames of one pass to their cameras and a DSM."""
 
+import json
 import logging
 import math
 import os
@@ -83,9 +84,9 @@ def solve_sequence(
     hint = None if roll is None else _hint(table, listed, *roll)
     size, bands = _inspect(listed.files)
     folder, names = Path(output), distinct_names(list(map(str, listed.files)))
-    images = [folder / "cameras" / f"{name}.vrt" for name in names]
+    images = _camera_files(folder, names)
     results = [folder / name for name in (*_FILES, DSM, QUALITY, REPORT, RUN)]
-    results += [image.with_suffix(end) for image in images for end in (".vrt", ".camera.json")]
+    results += images + _earlier_cameras(folder)
     refuse_overwriting(results, [table, *listed.files])
     make_folder(folder)
 
@@ -141,6 +142,19 @@ def _check_options(focal_length: float, pixel_size: Sequence[float], aim: Place 
         )
     if aim is not None and not (len(aim) == 3 and (np.abs(aim) <= (360, 90, 1e4)).all()):
         raise InputError(f"--aim is {aim}. Give longitude and latitude in degrees, then metres.")
+
+
+def _earlier_cameras(folder: Path) -> list[Path]:
+    """What a run with another table wrote there, and would otherwise mix with this one's."""
+    try:
+        files = [frame["file"] for frame in json.loads((folder / _FILES[0]).read_bytes())["frames"]]
+        return _camera_files(folder, distinct_names(files))
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _camera_files(folder: Path, names: Sequence[str]) -> list[Path]:
+    return [folder / "cameras" / (name + end) for end in (".vrt", ".camera.json") for name in names]
 
 
 def _hint(table: PathLike, listed: FrameList, file: PathLike, roll: float) -> tuple[int, float]:
