@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Camera, Floats
-from gpu_stereo.geometry.epipolar import bounding_box
+from gpu_stereo.geometry.epipolar import Crop, bounding_box
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import lattice, spread
 from gpu_stereo.io.bands import color_bands
@@ -50,6 +50,21 @@ class Plain:
     def read(self, box: Box, reduce: int = 1) -> np.ndarray:
         with ImageReader(self.view.path, self.bands or self.view.bands) as reader:
             return reader.read_bands(box, reduce) if self.bands else reader.read(box, reduce)[None]
+
+
+@dataclass(frozen=True)
+class Cropped:
+    """A grey image of which a crop is at hand; the file is read only for what that lacks."""
+
+    view: View
+    crop: Crop
+    count: int = 1
+
+    def read(self, box: Box, reduce: int = 1) -> np.ndarray:
+        crop = self.crop
+        if reduce == crop.reduce == 1 and box.clipped(crop.box) == box:
+            return crop.pixels[None, *box.slices(crop.box)]
+        return Plain(self.view).read(box, reduce)
 
 
 def read_at(imagery: Imagery, x: Floats, y: Floats, reduce: int = 1) -> np.ndarray:

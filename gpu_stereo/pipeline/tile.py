@@ -19,7 +19,7 @@ from gpu_stereo.io.tiles import Tile
 from gpu_stereo.landcover.evidence import PATCH, Evidence
 from gpu_stereo.matching.ground import Regrid, Surface, match_tile
 from gpu_stereo.pipeline.cover import tile_evidence
-from gpu_stereo.pipeline.imagery import Plain, read_at
+from gpu_stereo.pipeline.imagery import Cropped, Imagery, Plain, read_at
 from gpu_stereo.pipeline.job import Job
 from gpu_stereo.pipeline.rectification import Rectified, rectify
 from gpu_stereo.surface.ortho import Projection
@@ -110,8 +110,9 @@ def _keep(
 ) -> None:
     grid, inner = job.grid.window(around), box.slices(around)
     matched = np.where(surface.measured, surface.heights, np.float32(np.nan))
-    right = pairs[0].right_view()
-    images = [Plain(right if view.path == right.path else view) for view in job.views]
+    best = zip((pairs[0].pair.views[0], pairs[0].right_view()), pairs[0].crops, strict=True)
+    at_hand: dict[str, Imagery] = {view.path: Cropped(view, crop) for view, crop in best}
+    images = [at_hand.get(view.path) or Plain(view) for view in job.views]
     # Among all pairs of the many images that only refine, some would agree on water by chance.
     paths = [view.path for view in job.views]
     used = [[paths.index(view.path) for view in found.pair.views] for found in pairs]
