@@ -59,15 +59,15 @@ __device__ __forceinline__ u64 tag_of(int band) {
 }
 
 __device__ __forceinline__ u32 mean4(u32 a, u32 b) { return (a | b) - ((a ^ b) >> 1 & ~TOPS); }
-__device__ __forceinline__ u32 repeated(u32 bytes, int i) { return __byte_perm(bytes, 0, 0x1111 * i); }
+__device__ __forceinline__ u32 repeated(u32 v, int i) { return __byte_perm(v, 0, 0x1111 * i); }
 __device__ __forceinline__ u64 joined(uint2 v) { return (u64)v.y << 32 | v.x; }
 __device__ __forceinline__ uint2 halves(u64 v) { return make_uint2((u32)v, (u32)(v >> 32)); }
 
-// Byte i of the result is the least byte of words[i] in all the lanes of a pixel.
+// Byte i of the result is the least byte of w[i] in all the lanes of a pixel.
 template <int LANES>
-__device__ __forceinline__ u32 least_bytes(const u32 (&words)[4]) {
-    const u32 a = min4(__byte_perm(words[0], words[1], 0x5140), __byte_perm(words[0], words[1], 0x7362));
-    const u32 b = min4(__byte_perm(words[2], words[3], 0x5140), __byte_perm(words[2], words[3], 0x7362));
+__device__ __forceinline__ u32 least_bytes(const u32 (&w)[4]) {
+    const u32 a = min4(__byte_perm(w[0], w[1], 0x5140), __byte_perm(w[0], w[1], 0x7362));
+    const u32 b = min4(__byte_perm(w[2], w[3], 0x5140), __byte_perm(w[2], w[3], 0x7362));
     u32 least = min4(__byte_perm(a, b, 0x5410), __byte_perm(a, b, 0x7632));
 #pragma unroll
     for (int reach = 1; reach < LANES; reach *= 2)
@@ -133,9 +133,10 @@ struct Paths {
             const u32 low = chunk - from[i].low, high = chunk - from[i].high;
             const int holder = (i ? beside - LANES : beside) + (low < RUN ? low : high + RUN);
             const u32 jump = repeated(jumps, i);
-            // The lesser of the path's cost and the jump; a chunk not searched there costs the jump.
+            // The lesser of the path's cost and the jump; the jump for a chunk not searched there.
             const u32 choice = low < RUN || high < RUN ? SPREAD_TOPS : ALL_HIGH;
-            u32 a = __shfl_sync(WARP, paths[i].x, holder), b = __shfl_sync(WARP, paths[i].y, holder);
+            u32 a = __shfl_sync(WARP, paths[i].x, holder);
+            u32 b = __shfl_sync(WARP, paths[i].y, holder);
             a = pick(permute(a + TOPS - jump, ~0u, choice), jump, a);
             b = pick(permute(b + TOPS - jump, ~0u, choice), jump, b);
 
@@ -232,7 +233,8 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
                     if (receives) mail[i] = inbox[turn * SLOT + i * LANES];
             };
             const auto stale = [&] {
-                const u64 wrong = (mail[0] ^ expected) | (mail[1] ^ expected) | (mail[2] ^ expected);
+                const u64 wrong =
+                    (mail[0] ^ expected) | (mail[1] ^ expected) | (mail[2] ^ expected);
                 return __any_sync(WARP, receives && wrong & TAG_BITS);
             };
             collect();  // not looked at before this step's work is done
@@ -241,7 +243,8 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
 
             uint2 fresh[4] = {along, back, down[1], forth[2]};
             const uint2 added = paths.advance(site, cost, from, tag, fresh);
-            out[(long long)front * 32] = make_uint2(added.x + weight * cost.x, added.y + weight * cost.y);
+            out[(long long)front * 32] =
+                make_uint2(added.x + weight * cost.x, added.y + weight * cost.y);
             front = kept(front + ahead);
 #pragma unroll
             for (int i = 0; i < 3; i++)
@@ -250,7 +253,9 @@ __device__ __forceinline__ void sweep(const uint2* __restrict__ volume,
 
             while (stale()) {
                 if (++polls > 1u << 28) __trap();  // an error is better than a GPU that hangs
+#if !defined(__CUDA_ARCH__) || __CUDA_ARCH__ >= 700
                 __nanosleep(256);
+#endif
                 collect();
             }
 #pragma unroll

@@ -9,7 +9,8 @@ census(const float* __restrict__ images, int width, int height, u32* __restrict_
     const float* image = images + (u64)pixel.view * height * width;
     __shared__ float tile[TILE_Y + 4][TILE_X + 4];
     for_tile<2>([&](int row, int column, int y, int x) {
-        tile[row][column] = image[(u64)clamped(y, 0, height - 1) * width + clamped(x - PAD, 0, width - 1)];
+        y = clamped(y, 0, height - 1), x = clamped(x - PAD, 0, width - 1);
+        tile[row][column] = image[(u64)y * width + x];
     });
     if (!pixel.inside) return;
 

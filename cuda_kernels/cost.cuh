@@ -1,7 +1,7 @@
 // Matching costs from descriptors, for the cost volume and for the winners.
 #include "common.cuh"
 
-// `gain` is 0 for census (Hamming distance); otherwise descriptors are unit vectors of signed bytes.
+// `gain` is 0 for census (Hamming distance); else descriptors are unit vectors of signed bytes.
 struct Descriptors {
     const u32* __restrict__ first;
     int width, height, words, gain;

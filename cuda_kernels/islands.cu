@@ -1,5 +1,5 @@
 // Dropping small patches, by a lock-free union-find in four launches. A pixel's parent never has a
-// greater index than the pixel, so each patch ends up named by its first pixel, in any order of work.
+// greater index than the pixel, so in any order of work a patch is named by its first pixel.
 #include "common.cuh"
 
 __device__ __forceinline__ bool joined(float a, float b) { return fabsf(a - b) <= 1.f; }

@@ -73,13 +73,15 @@ median(const float* __restrict__ field, const float* __restrict__ images, int wi
 #pragma unroll
     for (int tap = 0; tap < 25; tap++) {
         const int row = rows[tap / 5], column = columns[tap % 5];
-        values[tap] = (field + pixel.index + row)[column] + row_marks[tap / 5] + column_marks[tap % 5];
+        const float value = (field + pixel.index + row)[column];
+        values[tap] = value + row_marks[tap / 5] + column_marks[tap % 5];
         const float contrast = fabsf((images + pixel.index + row)[column] - centre);
         const float weight = fmaxf(FULL_WEIGHT - floorf(contrast * fade), 1.f);
         weights[tap] = values[tap] == values[tap] ? weight : 0.f;
         total += weights[tap];
     }
-    const float across = slope(values[10], own, values[14]), down = slope(values[2], own, values[22]);
+    const float across = slope(values[10], own, values[14]);
+    const float down = slope(values[2], own, values[22]);
 #pragma unroll
     for (int tap = 0; tap < 25; tap++)
         values[tap] -= across * (float)(tap % 5 - 2) + down * (float)(tap / 5 - 2);

@@ -9,7 +9,8 @@ constexpr int PATCH_Y = 32 / PATCH_X;
 extern "C" __global__ void __launch_bounds__(32 * TRIANGLES_PER_BLOCK)
 triangles(const int* __restrict__ heights, int width, int height, const int* __restrict__ corners,
           int count, long long* __restrict__ found) {
-    const int triangle = blockIdx.x * TRIANGLES_PER_BLOCK + threadIdx.x / 32, lane = threadIdx.x % 32;
+    const int triangle = blockIdx.x * TRIANGLES_PER_BLOCK + threadIdx.x / 32;
+    const int lane = threadIdx.x % 32;
     if (triangle >= count) return;  // whole warps
 
     const int* corner = corners + 6 * (u64)triangle;

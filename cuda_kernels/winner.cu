@@ -20,7 +20,8 @@ struct Sums {
 #pragma unroll
         for (int i = 0; i < GROUP; i++) {
             const int word = byte_of(i) / 4, selector = 0x4440 + byte_of(i) % 4;
-            visit(i, (int)(__byte_perm(ones[word], 0, selector) + __byte_perm(others[word], 0, selector)));
+            const int one = __byte_perm(ones[word], 0, selector);
+            visit(i, one + (int)__byte_perm(others[word], 0, selector));
         }
     }
 };

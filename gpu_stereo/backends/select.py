@@ -32,7 +32,8 @@ def select_backend(name: str = "auto", threads: int | None = None) -> Backend:
         except BackendError as error:
             if name == "cuda":
                 raise BackendError(f"--backend cuda: {error} See `gpu-stereo doctor`.") from error
-            log.log(logging.WARNING if driver_version() else logging.INFO, "Using the CPU: %s", error)
+            level = logging.WARNING if driver_version() else logging.INFO
+            log.log(level, "Using the CPU: %s", error)
     return _cpu_backend(threads or core_count())
 
 
@@ -44,7 +45,7 @@ def _cpu_backend(threads: int) -> Backend:
 
 
 def driver_version() -> int | None:
-    """The newest CUDA that the driver supports, as 12040 for 12.4. Far quicker than CuPy's import."""
+    """The driver's newest CUDA, as 12040 for 12.4. Far quicker than CuPy's import."""
     try:
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:

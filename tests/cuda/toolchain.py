@@ -49,6 +49,7 @@ def compile_stage(stage, kinds, capability=AMPERE, **more):
     from gpu_stereo.backends.cuda.compile import link, ptx_of
 
     ptx = ptx_of(stage, pixels.entry_of(stage), kinds, capability)
+    more |= {"ptxas_options": "-v", "verbose": True, "no_cache": True}
     return Compiled(ptx, *link(ptx, capability, **more))
 
 

@@ -50,10 +50,7 @@ def link(ptx: str, capability: tuple[int, int], **more: Any) -> tuple[bytes, str
     """Machine code and the assembler's report. PTX itself may be too new for the driver."""
     from cuda.core import Linker, LinkerOptions, ObjectCode
 
-    architecture = "sm_{}{}".format(*capability)
-    options = LinkerOptions(
-        arch=architecture, fma=False, ptxas_options="-v", verbose=True, no_cache=True, **more
-    )
+    options = LinkerOptions(arch="sm_{}{}".format(*capability), fma=False, **more)
     linker = Linker(ObjectCode.from_ptx(ptx.encode()), options=options)
     return bytes(linker.link("cubin").code), linker.get_info_log()
 
@@ -77,7 +74,7 @@ def _register_helpers() -> None:
     def add_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
         cuda.atomic.add(array, index, value)
 
-    def count_bits(word: int) -> int:
+    def count_bits(word: int) -> np.int32:
         return np.int32(cuda.popc(np.uint32(word)))
 
     bodies: dict[Any, Any] = {function: function for function in shared.FUNCTIONS}

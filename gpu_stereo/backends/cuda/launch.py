@@ -64,7 +64,7 @@ class Kernel:
     ) -> None:
         if min(grid) < 1 or max(grid[1:]) > MAX_GRID_YZ:
             raise ValueError(f"{self.name}: a grid of {grid} blocks cannot be launched")
-        values = []
+        values: list[Any] = []
         for kind, value in zip(self.signature.split(), arguments, strict=True):
             if not kind.endswith("*"):
                 value = np.dtype(kind).type(value)

@@ -28,7 +28,8 @@ def flattened(
 
     An array goes as two null pointers, its size, item size, address, shape and strides.
     """
-    kinds, values = [], [np.int32(shape[1]), np.int32(shape[2])]
+    kinds = []
+    values: list[Any] = [np.int32(shape[1]), np.int32(shape[2])]
     for argument in arguments:
         if isinstance(argument, int | float | np.number):
             real = isinstance(argument, float | np.floating)
