@@ -157,7 +157,6 @@ def _hidden_ground(
     """`cloud`, less where the ground was matched through it, and with the fringe that it spoils."""
     from scipy import ndimage
 
-
     # Cloud may match itself. Proven heights count only where they run on from clear ground.
     proven = evidence.score > TRUST
     clear = proven & (cloud < 0.25)

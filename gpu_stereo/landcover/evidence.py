@@ -87,11 +87,12 @@ def weigh(
     details = [_detail(values) for values in samples]
     energies = [_means(detail * detail) for detail in details]
     agreement = np.full(energies[0].shape, np.nan, np.float32)
-    for a, b in pairs or combinations(range(len(samples)), 2):
+    pairs = pairs or list(combinations(range(len(samples)), 2))
+    for a, b in pairs:
         scale = np.sqrt(energies[a] * energies[b]) + 1e-20
         agreement = np.fmax(agreement, _around(_means(details[a] * details[b]) / scale))
     # The best of many pairs agrees a little by chance alone.
-    chance = CHANCE * math.sqrt(math.log(math.comb(len(samples), 2)))
+    chance = CHANCE * math.sqrt(math.log(len(pairs)))
     layers = [(agreement - chance) / (1 - chance), *_medians(matched)[::-1]]
     for values, energy in zip(samples, energies, strict=True):
         layers += [_means(values), np.sqrt(energy)]
