@@ -57,8 +57,8 @@ class Projection:
         down = scale * (y_across * x[..., 1] - x_across * y[..., 1])
         return np.nan_to_num([across, down])
 
-    def hidden(self, heights: np.ndarray, box: Box) -> np.ndarray:
-        """The cells of `box` from which something on the grid blocks the way to the sensor."""
+    def hidden(self, heights: np.ndarray, box: Box, noise: float = 0.0) -> np.ndarray:
+        """The cells of `box` from which something higher than `noise` metres hides the sensor."""
         heights = np.ascontiguousarray(heights, np.float32)
         tops = heights
         for axis in (0, 1):
