@@ -19,6 +19,9 @@ from gpu_stereo.matching.pyramid import match_pair
 from gpu_stereo.matching.recipes import Recipe
 
 FILL_REACH_PX = 160
+MANY_PAIRS, VOTE_REACH_PX, FILLED_VOTE_PX = 4, 40, 2.0
+"""Where many pairs vote, filled holes count too, as poor matches. Ground that a wall hides from
+most pairs would else lose to the few whose window spread the roof over it."""
 LEAST_RADIUS = 0.7
 """Of the tent over which a pixel is spread, in cells."""
 LEAST_COVER = 0.15
@@ -78,7 +81,7 @@ def match_tile(
     scales = np.array([pair.metres_per_pixel for pair in pairs], np.float32)
     arrays = [a for p in pairs for a in (*p.images[0][:3], *p.images[1][:3], p.ground.cubics)]
     wanted, scales, *there = backend.upload(wanted, scales, *arrays)
-    plane = (1, *shape)
+    plane, many = (1, *shape), len(pairs) >= MANY_PAIRS
     if len(pairs) == 1:
         heights, errors = _pair_heights(backend, pairs[0], there, plane, recipe, regrid)
     else:
@@ -86,12 +89,18 @@ def match_tile(
         for k, pair in enumerate(pairs):
             own = there[7 * k : 7 * k + 7]
             heights, errors = _pair_heights(backend, pair, own, plane, recipe, regrid)
-            backend.run(stack, plane, heights, errors, k, layers)
-        backend.run(merge, plane, layers, scales, recipe.merge_share, heights, errors)
+            if many:
+                reach = math.ceil(VOTE_REACH_PX / pair.cell)
+                heights = _filled(backend, heights, wanted, reach, recipe)
+            fill_error = FILLED_VOTE_PX * pair.metres_per_pixel
+            backend.run(stack, plane, heights, errors, fill_error, k, layers)
+        share = recipe.merge_share if many else 0.5
+        backend.run(merge, plane, layers, scales, share, heights, errors)
 
     cell, step = pairs[0].cell, float(np.median([pair.metres_per_pixel for pair in pairs]))
     heights = raw = _filled(backend, heights, wanted, math.ceil(FILL_REACH_PX / cell), recipe)
-    for median in recipe.finish if cell <= SMOOTH_CELL_PX else ():
+    finish = recipe.finish[-1:] if many else recipe.finish
+    for median in finish if cell <= SMOOTH_CELL_PX else ():
         heights = backend.median(heights, heights, replace(median, blend=median.blend * step))
     signs, out = backend.empty((*shape, 2), "f4"), backend.empty((2, *shape), "f4")
     units = pairs[0].pixel * max(cell, 1.0), step

@@ -30,8 +30,8 @@ class Recipe:
     """After the subpixel step."""
     both_views: bool = False
     """Whether the right view's offsets are finished too."""
-    merge_share: float = 0.4
-    """The quantile of several pairs' heights that is trusted."""
+    merge_share: float = 0.3
+    """The quantile of many pairs' heights that is trusted: low, as windows fatten roofs."""
     fill_share: float = 0.2
     """The quantile of the lines through a hole that fills it: low, as what is hidden is low."""
     finish: tuple[Median, ...] = ()

@@ -146,10 +146,11 @@ def stage_case(name, seed, height, width):
             errors = with_holes(rng, 6 * rng.random(one), 0.3)
             return one, (offsets[:1], -offsets[1:], errors, 0.5, 1.5, out((*one[1:], 2)))
         case "stack":
-            return one, (offsets[:1], offsets[1:], 1, out((3, 2, height, width)))
+            return one, (offsets[:1], offsets[1:], 2.5, 1, out((3, 2, height, width)))
         case "merge":
             heights = np.concatenate([offsets, field(rng, height, width)])
             layers = np.stack([abs(heights), 0.2 + rng.random(heights.shape, "f4")], axis=1)
+            layers[:, 1] *= rng.choice([-1, 1, 1], heights.shape)
             return one, (layers, np.float32([0.5, 1.0, 0.8, 2.0]), 0.45, out(one), out(one))
         case "growcut_step":
             levels = whole(0, growcut.MAX_BRIGHTNESS + 300, one[1:], "u2")
