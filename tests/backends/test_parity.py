@@ -88,7 +88,7 @@ def test_subpixel_of_the_left_view_alone(backend, rng):
 
 @pytest.mark.parametrize("top", [1, 3])
 def test_the_first_of_equal_residuals_wins(backend, rng, top):
-    parity.triangles(backend, rng, (40, 53), top)
+    parity.triangles(backend, rng, (150, 23), top)
 
 
 @pytest.mark.parametrize("backend", ["cpu", "ptx", "gpu"], indirect=True)

@@ -20,8 +20,11 @@ ISLANDS_START = Kernel("islands.cu", "islands_start", "f4* i4 i4 i4* i4*")
 ISLANDS_LINK = Kernel("islands.cu", "islands_link", "f4* i4 i4 i4*")
 ISLANDS_COUNT = Kernel("islands.cu", "islands_count", "i4 i4 i4 i4* i4*")
 ISLANDS_DROP = Kernel("islands.cu", "islands_drop", "f4* i4 i4 i4 i4* i4* f4*")
-TRIANGLES = Kernel("triangles.cu", "triangles", "i4* i4 i4 i4* i4 i8*")
-TRIANGLES_PER_BLOCK = 4
+TRIANGLES = Kernel("triangles.cu", "triangles", "i4* i4 i4 i4* i4 i4 i8*")
+TRIANGLES_PICK = Kernel("triangles.cu", "triangles_pick", "i8* i4 i4 i8*")
+TRIANGLE_WARPS, PATCH_ROWS = 4, 4
+BUSY_WARPS = 8192
+"""Enough to fill a large GPU."""
 
 
 class CudaBackend:
@@ -106,7 +109,13 @@ class CudaBackend:
     def worst_pixels(self, heights: Array, corners: Array) -> Array:
         (height, width), count = heights.shape, corners.shape[0]
         found = self.empty((count, 2), "i8")
-        if count:
-            grid, block = (-(-count // TRIANGLES_PER_BLOCK), 1, 1), (32 * TRIANGLES_PER_BLOCK, 1, 1)
-            TRIANGLES(self.runtime, grid, block, heights, width, height, corners, count, found)
+        if not count:
+            return found
+        parts = max(min(BUSY_WARPS // count, height // PATCH_ROWS), 1)
+        finds = self.empty((count, parts, 2), "i8") if parts > 1 else found
+        blocks, block = -(-count // TRIANGLE_WARPS), (32 * TRIANGLE_WARPS, 1, 1)
+        given = (heights, width, height, corners, count, parts)
+        TRIANGLES(self.runtime, (blocks, parts, 1), block, *given, finds)
+        if parts > 1:
+            TRIANGLES_PICK(self.runtime, (blocks, 1, 1), block, finds, count, parts, found)
         return found
