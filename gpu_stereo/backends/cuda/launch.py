@@ -4,7 +4,7 @@ A GPU checks nothing: a wrong type or a strided array just gives wrong numbers.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -24,7 +24,7 @@ MAX_GRID_YZ = 65535
 KERNELS: list["Kernel"] = []
 
 
-class Runtime(Protocol):
+class Runtime(Hashable, Protocol):
     """A GPU through CuPy, or in tests the host."""
 
     name: str
