@@ -12,6 +12,7 @@ from gpu_stereo.io.points import read_points
 from gpu_stereo.pipeline.commands.compare import compare
 from gpu_stereo.pipeline.commands.correct import correct
 from gpu_stereo.pipeline.commands.dsm import make_dsm
+from gpu_stereo.pipeline.laser import Laser
 from gpu_stereo.simulate.altimetry import biased, fire
 from gpu_stereo.simulate.scene import Scene, Sight
 from gpu_stereo.simulate.writing import write_scene
@@ -37,8 +38,9 @@ def st_helens(data, folder):
     )
 
 
-def simulated(folder):
-    scene = Scene(1024, views=(Sight(18, 50), Sight(18, 130)), pixel_size=2, towns=0.1, lakes=())
+def simulated(folder, towns):
+    print(f"Simulated pair of 2 m pixels, with buildings of 20 to 120 m on {towns:.0%} of it")
+    scene = Scene(1024, views=(Sight(18, 50), Sight(18, 130)), pixel_size=2, towns=towns, lakes=())
     files = write_scene(biased(scene, 9), folder)
     with DemReader(files.truth) as reader:
         heights, grid = reader.read(), reader.grid
@@ -51,19 +53,18 @@ def simulated(folder):
         made = make_dsm(files.views, folder / "out", laser=laser).dsm
         found, moved = (compare(made, files.truth, coregister=how) for how in ("none", "fine"))
         print(
-            f"{name}: bias {found.bias:.2f} m, RMSE {found.rmse:.2f} m, "
+            f"  {name}: bias {found.bias:.2f} m, RMSE {found.rmse:.2f} m, "
             f"{np.hypot(moved.east, moved.north):.2f} m off in plan"
         )
-    for orbit_error in (0, 2, 2.5, 3):
-        results = []
-        for seed in range(20):
-            correct(made, shots(seed, orbit_error), folder / "o.tif")
-            results.append(compare(folder / "o.tif", files.truth))
-        print(
-            f"correct, orbit error {orbit_error} m on each axis, 20 passes: bias at worst "
-            f"{max(abs(r.bias) for r in results):.2f} m, "
-            f"RMSE {np.sqrt(np.mean([r.rmse**2 for r in results])):.2f} m"
-        )
+    with DemReader(made) as dem:
+        for orbit_error in (0, 2, 3):
+            passes = [Laser.read(shots(seed, orbit_error)).against(dem) for seed in range(100)]
+            left = found.bias + np.array([correction.height for correction in passes])
+            rmse = np.sqrt(np.mean(left**2) + found.random**2)
+            print(
+                f"  orbit error {orbit_error} m on each axis, 100 passes: bias at worst "
+                f"{np.abs(left).max():.2f} m, RMSE {rmse:.2f} m"
+            )
 
 
 if __name__ == "__main__":
@@ -71,4 +72,5 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     with tempfile.TemporaryDirectory() as name:
         st_helens(parser.parse_args().data, Path(name))
-        simulated(Path(name))
+        for share in (0, 0.1):
+            simulated(Path(name), share)

@@ -132,6 +132,7 @@ def assemble(
             datum=extras.datum,
             color=extras.color,
             given=_given(settings, job, first) if extras.laser else extras.given,
+            noise=min(pair.pixel / pair.base_to_height for pair in job.pairs),
             backend=backend.name,
             progress=progress,
         )

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
 from gpu_stereo.geometry.footprint import view_direction
 from gpu_stereo.geometry.grid import Box
@@ -33,11 +32,6 @@ Status = Callable[[Box], tuple[np.ndarray, np.ndarray]]
 """A block's `Cover` as the matching left it, and which of its heights were measured."""
 
 
-def check_layers(names: Collection[str]) -> None:
-    if unknown := sorted(set(names) - set(FILES)):
-        raise InputError(f"--layers has {', '.join(unknown)}. Choose among {', '.join(FILES)}.")
-
-
 def add_layers(
     dsm: PathLike,
     names: Collection[str],
@@ -47,25 +41,26 @@ def add_layers(
     datum: VerticalDatum = ELLIPSOID,
     color: Sharpened | None = None,
     given: Given | None = None,
-    tolerance: float | None = None,
+    noise: float = 0.0,
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> dict[str, Path]:
     """Write the layers `names` beside `dsm`, whose heights are above `datum`.
 
     `views` have the corrected cameras. `color` ties a colour image to one of them by the
-    cameras as delivered. The TIN's `tolerance` is by default two cells' width.
+    cameras as delivered. Bumps under `noise` metres hide nothing.
     """
-    check_layers(names)
     paths = {name: Path(dsm).with_name(file) for name, file in FILES.items() if name in names}
     with DemReader(dsm) as reader:
         if set(names) - {"tin"}:
             images = _ranked(views, color, reader)
-            _write_cells(paths, Mosaic(images, reader, datum, reader.grid), status, given, progress)
+            _write_cells(
+                paths, Mosaic(images, reader, datum, reader.grid, noise), status, given, progress
+            )
     if "tin" in names:
         from gpu_stereo.pipeline.commands.tin import make_tin
 
-        tolerance = tolerance or 2 * min(cell_size(reader.grid))
+        tolerance = max(2 * min(cell_size(reader.grid)), noise / 2)
         make_tin(dsm, paths["tin"], tolerance=tolerance, backend=backend, progress=progress)
     return paths
 

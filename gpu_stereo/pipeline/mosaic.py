@@ -25,6 +25,7 @@ class Mosaic:
     dem: DemReader
     datum: VerticalDatum
     grid: Grid
+    noise: float = 0.0
     _tones: list[tuple[float, float]] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -57,7 +58,7 @@ class Mosaic:
         inner = box._replace(x=box.x - around.x, y=box.y - around.y)
         projection = Projection.of(image.view.camera, self.grid.window(around), heights, self.datum)
         x, y = projection.pixels(heights, inner)
-        x[~wanted | projection.hidden(heights, inner)] = np.nan
+        x[~wanted | projection.hidden(heights, inner, self.noise)] = np.nan
         return read_at(image, x, y, projection.reduction)
 
     def _matched_tones(self) -> list[tuple[float, float]]:
