@@ -63,8 +63,7 @@ class Projection:
         tops = heights
         for axis in (0, 1):
             tops = np.fmax.reduceat(tops, np.arange(0, heights.shape[axis], LATTICE), axis)
-        across, down = np.nan_to_num(across), np.nan_to_num(down)
-        return _march(heights, tops, across, down, *box, max(self.cell, noise))
+        return _march(heights, tops, *self.leans(), *box, max(self.cell, noise))
 
 
 @_jit
