@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from landcover import DRY, overlap, painters, read
 
+from gpu_stereo.io.run_folder import Status
 from gpu_stereo.landcover.classes import Cover
-from gpu_stereo.pipeline.assembly import Status
 from gpu_stereo.pipeline.commands.dsm import make_dsm
 from gpu_stereo.simulate.looks import Painter
 

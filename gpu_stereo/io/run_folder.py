@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,16 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 DSM, QUALITY, RUN, REPORT = "dsm.tif", "quality.tif", "run.json", "report.html"
 LOCK, WORK = ".gpu-stereo.lock", ".gpu-stereo-tiles"
+
+
+class Status(IntEnum):
+    """The first band of quality.tif."""
+
+    NO_DATA = 0
+    MEASURED = 1
+    FILLED = 2
+    WATER = 3
+    CLOUD = 4
 
 
 @dataclass(frozen=True)

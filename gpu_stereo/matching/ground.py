@@ -19,7 +19,7 @@ from gpu_stereo.matching.pyramid import match_pair
 from gpu_stereo.matching.recipes import Recipe
 
 FILL_REACH_PX = 160
-MANY_PAIRS, VOTE_REACH_PX, FILLED_VOTE_PX = 4, 40, 2.0
+MANY_PAIRS, VOTE_REACH_PX, FILLED_VOTE_PX = 4, 100, 2.0
 """Where many pairs vote, filled holes count too, as poor matches. Ground that a wall hides from
 most pairs would else lose to the few whose window spread the roof over it."""
 LEAST_RADIUS = 0.7

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import asdict, dataclass
-from enum import IntEnum
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from gpu_stereo.io.dem import create_dem
 from gpu_stereo.io.geoid import open_datum
 from gpu_stereo.io.image import View, open_view
 from gpu_stereo.io.raster import create_raster, open_raster
-from gpu_stereo.io.run_folder import DSM, QUALITY
+from gpu_stereo.io.run_folder import DSM, QUALITY, Status
 from gpu_stereo.io.tiles import NO_ERROR
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.pipeline.cover import SceneCover, judge
@@ -38,16 +37,6 @@ log = logging.getLogger(__name__)
 
 CODEC = "ZSTD"
 """As small as DEFLATE in half the time, which beside a GPU is much of a run's."""
-
-
-class Status(IntEnum):
-    """The first band of quality.tif."""
-
-    NO_DATA = 0
-    MEASURED = 1
-    FILLED = 2
-    WATER = 3
-    CLOUD = 4
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What run.json says of a run."""
 
 import logging
+import math
 import platform
 import time
 from collections.abc import Iterator
@@ -12,7 +13,9 @@ import numpy as np
 
 from gpu_stereo import __version__
 from gpu_stereo.backends.devices import Devices
+from gpu_stereo.geometry.footprint import view_direction
 from gpu_stereo.geometry.reproject import cell_size
+from gpu_stereo.io.image import View
 from gpu_stereo.io.run_folder import FORMAT_VERSION
 from gpu_stereo.pipeline.assembly import Assembled
 from gpu_stereo.pipeline.settings import Settings
@@ -49,6 +52,16 @@ def summarise(
     import numba
     import rasterio
 
+    def direction(view: View) -> dict[str, float]:
+        centre = view.camera.locate(view.width / 2, view.height / 2, survey.height)
+        lon, lat = map(float, centre)
+        east, north, up = view_direction(view.camera, lon, lat, survey.height).tolist()
+        zenith, azimuth = math.atan2(math.hypot(east, north), up), math.atan2(east, north)
+        return {
+            "zenith": round(math.degrees(zenith), 2),
+            "azimuth": round(math.degrees(azimuth) % 360, 2),
+        }
+
     grid, notes = assembled.grid, list(tiles.notes.values())
     number = {view.path: k for k, view in enumerate(survey.views)}
     return {
@@ -72,6 +85,7 @@ def summarise(
                 "bands": view.bands,
                 "camera": view.camera_source,
                 "acquired": view.acquired and view.acquired.isoformat(),
+                **direction(view),
             }
             for view in survey.views
         ],

@@ -10,10 +10,10 @@ from scipy import ndimage
 from gpu_stereo.errors import InputError
 from gpu_stereo.io.mesh import read_tin
 from gpu_stereo.io.raster import write_raster
+from gpu_stereo.io.run_folder import Status
 from gpu_stereo.io.vector import Layer, write_layers
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.pipeline import cover
-from gpu_stereo.pipeline.assembly import Status
 from gpu_stereo.pipeline.commands.dsm import make_dsm
 from gpu_stereo.simulate.looks import CLOUD_LOOKS, WATER_LOOKS, Painter, WaterLook, bay
 from gpu_stereo.simulate.scene import Block, Lake, Scene, Sight, along_track

@@ -1,5 +1,6 @@
 """`dsm`: from satellite images to a surface model."""
 
+import json
 import logging
 import os
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ from gpu_stereo.pipeline.region import choose_grid
 from gpu_stereo.pipeline.settings import Settings, make_settings
 from gpu_stereo.pipeline.survey import survey
 from gpu_stereo.pipeline.tiling import work_tiles
+from gpu_stereo.report.run_page import write_report
 from gpu_stereo.threads import Progress
 
 log = logging.getLogger(__name__)
@@ -32,6 +34,7 @@ log = logging.getLogger(__name__)
 MAX_VIEWS = 500
 POOR_SHARE = 0.4
 """With less of its heights measured than this, a DSM gets a warning."""
+NARROW_DEGREES = 6.0
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,8 @@ def _run(
             _warn(summary)
         summary["files"] = [DSM, QUALITY, REPORT, *(p.name for p in assembled.layers.values())]
         summary |= {"warnings": journal.warnings, "seconds": journal.seconds}
+        with journal.stage("report"):
+            write_report(folder.path, summary)
         folder.record(summary)
         if tiles.failed:
             raise RunError(
@@ -109,8 +114,8 @@ def _run(
                 f"{RUN} lists these. Run the same command to try them again."
             )
         folder.drop_tiles()
-    paths = (folder.path / name for name in (DSM, QUALITY, REPORT))
-    return DsmResult(*paths, assembled.layers, summary)  # type: ignore[call-arg]
+    dsm, quality, report = (folder.path / name for name in (DSM, QUALITY, REPORT))
+    return DsmResult(dsm, quality, report, assembled.layers, json.loads(json.dumps(summary)))
 
 
 def _check_files(views: Sequence[View], output: PathLike, settings: Settings) -> None:
@@ -149,6 +154,12 @@ def _warn(summary: dict[str, Any]) -> None:
             "Only %.0f %% of the heights are measured, and the rest are filled in. The images may "
             "differ too much in season or angle.",
             100 * share,
+        )
+    best = min(summary["pairs"], key=lambda pair: pair["pixel_m"] / pair["base_to_height"])
+    if best["convergence"] < NARROW_DEGREES:
+        log.warning(
+            "The views are only %.1f degrees apart, so one pixel of mismatch is %.1f m of height",
+            *(best["convergence"], best["pixel_m"] / best["base_to_height"]),
         )
     if failed := summary["tiles"]["failed"]:
         log.warning("%d tiles failed and have no heights", len(failed))

@@ -1,0 +1,94 @@
+"""The maps in a run's report: small pictures of its rasters, each with a legend."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from gpu_stereo.io.overview import read_overview
+from gpu_stereo.io.run_folder import DSM, QUALITY, Status
+from gpu_stereo.landcover.classes import COLORS, Cover
+from gpu_stereo.report.pictures import TERRAIN, color_relief, colorize, stretch, value_range
+
+SIDE, MODEL_SIDE = 1280, 640
+"""Pixels of a map, and of the 3-D view's heights. Together they stay under 10 MB even as noise."""
+ERRORS = ((250, 250, 235), (250, 200, 110), (220, 90, 50), (90, 20, 60))
+STATUS_COLORS = {
+    Status.MEASURED: (200, 205, 195, 255),
+    Status.FILLED: (235, 140, 40, 255),
+    Status.WATER: COLORS[Cover.WATER],
+    Status.CLOUD: (150, 110, 190, 255),
+}
+NO_HEIGHT = 65535
+
+
+def run_maps(folder: Path, files: list[str], grid: dict[str, Any]) -> dict[str, Any]:
+    """What viewer.js shows."""
+    heights = read_overview(folder / DSM, SIDE)[0].filled(np.nan)
+    pixel = grid["cell_m"] * grid["width"] / heights.shape[1]
+    limits = value_range(heights[::3, ::3], 0.5)
+    layers = [
+        {"name": "Relief", "ramp": TERRAIN, "limits": limits}
+        | _photo(color_relief(heights, pixel, limits=limits))
+    ]
+    if "ortho.tif" in files:
+        bands = read_overview(folder / "ortho.tif", SIDE)[:3].astype(np.float32).filled(np.nan)
+        shades = [stretch(band) for band in bands] if len(bands) == 3 else [stretch(bands[0])] * 3
+        known = np.uint8(255) * np.isfinite(bands[0])
+        layers.append({"name": "Orthoimage"} | _photo(np.dstack([*shades, known])))
+    if "classes.tif" in files:
+        classes = read_overview(folder / "classes.tif", SIDE)[0].data
+        layers.append({"name": "Classes"} | _categories(classes, COLORS))
+    status, centimetres = read_overview(folder / QUALITY, SIDE).data
+    layers.append({"name": "Quality"} | _categories(status, STATUS_COLORS))
+    errors = np.where(centimetres > 0, centimetres / np.float32(100), np.nan)
+    limits = 0.0, value_range(errors[::3, ::3], 3)[1]
+    layers.append(
+        {"name": "Expected error", "ramp": ERRORS, "limits": limits}
+        | _photo(colorize(errors, limits, ERRORS))
+    )
+    return {"layers": layers, "pixel": pixel, "model": _model(heights)}
+
+
+def _encoded(image: Image.Image, kind: str, **options: Any) -> str:
+    buffer = io.BytesIO()
+    image.save(buffer, kind, **options)
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _photo(picture: np.ndarray) -> dict[str, Any]:
+    """JPEG is by far the quickest, but has no transparency: no data is the page's white."""
+    picture[picture[..., 3] == 0] = 255
+    return {"image": _encoded(Image.fromarray(picture).convert("RGB"), "jpeg", quality=85)}
+
+
+def _categories(values: np.ndarray, colors: dict[Any, tuple[int, int, int, int]]) -> dict[str, Any]:
+    palette = np.full((256, 3), 255, np.uint8)
+    shown = {key: color[:3] for key, color in colors.items() if color[3]}
+    palette[list(shown)] = list(shown.values())
+    image = Image.fromarray(values.astype(np.uint8))
+    image.putpalette(palette.tobytes())
+    keys = [(key.name.lower(), color) for key, color in shown.items()]
+    return {"image": _encoded(image, "png", compress_level=3), "keys": keys}
+
+
+def _model(heights: np.ndarray) -> dict[str, Any]:
+    """Heights as 16-bit steps above the lowest."""
+    stride = -(-max(heights.shape) // MODEL_SIDE)
+    sparse = heights[::stride, ::stride]
+    low, high = value_range(sparse, 0)
+    step = (high - low) / (NO_HEIGHT - 1)
+    steps = np.nan_to_num(np.rint((sparse - low) / step), nan=NO_HEIGHT).astype("<u2")
+    rows, columns = sparse.shape
+    text = base64.b64encode(steps.tobytes()).decode()
+    return {
+        "rows": rows,
+        "columns": columns,
+        "stride": stride,
+        "low": low,
+        "step": step,
+        "steps": text,
+    }
