@@ -16,7 +16,7 @@ DOUBT, TRUST = 0.3, 0.5
 CALM, BLACK = 0.7, 0.2
 """Water's texture, and the brightness of the darkest water, in times the land's."""
 MIN_PATCHES = 16
-MIN_AREA, DOUBTED_AREA = 400.0, 40_000.0
+MIN_AREA, DOUBTED_AREA = 400.0, 50_000.0
 """Square metres."""
 ARM_PATCHES = 24
 FRINGE_PATCHES = 4
@@ -64,9 +64,8 @@ class Land(NamedTuple):
 
     def least_patches(self, cell: float) -> float:
         """Where matching often fails, it takes a larger failure to mean anything."""
-        return max(
-            (MIN_AREA + DOUBTED_AREA * min(self.failures, 0.3)) / (PATCH * cell) ** 2, MIN_PATCHES
-        )
+        area = MIN_AREA + DOUBTED_AREA * min(max(self.failures - 0.05, 0), 0.25)
+        return max(area / (PATCH * cell) ** 2, MIN_PATCHES)
 
 
 def height_tolerance(cell: float) -> float:
@@ -116,12 +115,12 @@ def _may_be_water(body: np.ndarray, evidence: Evidence, land: Land, texture: np.
         np.divide(values, land.brightness)[np.isfinite(shades)]
         for values in (shades, [_usual(view[bank]) for view in evidence.brightness])
     )
-    ripple = _usual(texture[inner])
-    if shades.max() < BLACK and ripple < CALM / 3:
+    ripple, still = _usual(texture[inner]), min(_usual(texture[bank]), 1) / 6
+    if (shades.max() < BLACK and ripple < CALM / 3) or (shades.max() < 0.6 and ripple < still):
         return _usual(evidence.score[inner]) < DOUBT
     # A matcher finds some agreement in noise, where it gives heights at all.
     chance = 0.11 + 0.06 * min(_usual(evidence.matched[inner]), 0.5)
-    shore = (np.abs(shades - banks) > 0.15).any() or ripple < 0.3 * _usual(texture[bank])
+    shore = (np.abs(shades - banks) > 0.15).any() or ripple < 2 * still
     return bool(_usual(evidence.agreement[inner]) < chance and shore and shades.min() < 1.3)
 
 
@@ -157,9 +156,14 @@ def _hidden_ground(
     """`cloud`, less where the ground was matched through it, and with the fringe that it spoils."""
     from scipy import ndimage
 
+    from gpu_stereo.landcover.seeds import regions
+
     # Cloud may match itself. Proven heights count only where they run on from clear ground.
     proven = evidence.score > TRUST
-    clear = proven & (cloud < 0.25)
+    clear, white = proven & (cloud < 0.25), cloud > 0.5
+    # Snow's texture is faint, but it is matched throughout.
+    agreement, matched = (ndimage.uniform_filter(np.nan_to_num(v), 5) for v in evidence.layers[:2])
+    proven |= white & (agreement > 0.2) & (matched > 0.85)
     heights = bridged(np.where(proven, evidence.height, np.nan), 0.0)
     cliff = ndimage.morphological_gradient(heights, 3) > CLIFF * tolerance
     ground = ndimage.binary_propagation(clear, mask=proven & ~cliff)
@@ -167,6 +171,9 @@ def _hidden_ground(
     distance = ndimage.distance_transform_cdt(~ground)
     afloat = ~ground & ~(gap <= tolerance * (1 + np.where(proven, distance, 0)))
     cloud[proven & ~afloat] = np.minimum(cloud[proven & ~afloat], 0.4)
+    for around, body in regions(white, 1, 0):
+        if np.mean(cloud[around][body] > 0.5) < 0.15:
+            cloud[around][body] = 0
     # Snow and roofs that only touch a cloud stay.
     cloud[(cloud > 0.5) & ~ndimage.binary_propagation(unproven, mask=cloud > 0.5)] = 0.4
     # The matcher carries a cloud's height some way past its edge.

@@ -94,6 +94,18 @@ def test_a_blank_white_roof_is_no_cloud(tmp_path):
     assert run.status.max() == Status.FILLED and np.nanmedian(run.error[run.wet]) < 1
 
 
+def test_faint_snow_is_no_cloud(tmp_path):
+    class Snowy(Painter):
+        def _radiance(self, view, box):
+            ground = super()._radiance(view, box)
+            broad = ndimage.gaussian_filter(ground, 25)
+            snow = np.clip(0.5 + (broad - np.percentile(broad, 60)) / 15, 0, 1)
+            return ground + snow * (1640 - 0.9 * ground)
+
+    run = Run(tmp_path, Snowy(PLAIN, WaterLook()))
+    assert np.mean(run.error[run.seen] < 2) > 0.98
+
+
 def test_maps_masks_and_layers(tmp_path):
     painter = Painter(
         replace(PLAIN, relief=0.5, blocks=(Block(-50, -50, 20, 20, 12),)), WaterLook()
