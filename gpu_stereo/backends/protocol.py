@@ -75,6 +75,9 @@ class Backend(Protocol):
     def median(self, field: Array, images: Array, median: Median) -> Array:
         """Holes stay holes."""
 
+    def anisotropic_median(self, images: Array) -> Array:
+        """Images without their small patches, and with the edges of large ones."""
+
     def subpixel(self, field: Array, dy: Array, images: Array, damping: float) -> Array:
         """Offsets after a Lucas-Kanade step over 5 x 5; `damping` holds back noisy ones."""
 

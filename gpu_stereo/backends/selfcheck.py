@@ -37,6 +37,7 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
         results[f"margins in {window.cells} cells"] = winners.margin
     results["islands"] = backend.drop_islands(winners.offset, 20)
     results["median"] = backend.median(results["islands"], images, Median(1, 20.0))
+    results["anisotropic median"] = backend.anisotropic_median(images)
     results["subpixel"] = backend.subpixel(results["islands"], winners.dy, images, 2.0)
     # Any words will do as unit vectors, and any whole numbers as heights.
     volume = backend.costs(results["census"], sites, window, 32)

@@ -11,8 +11,8 @@ from gpu_stereo.backends.pixel.fill import BLOCK, fill
 from gpu_stereo.backends.pixel.pyramid import stretch
 from gpu_stereo.backends.protocol import Array, Backend, Median
 from gpu_stereo.backends.search import MAX_OFFSET
-from gpu_stereo.backends.select import select_backend
 from gpu_stereo.errors import InputError
+from gpu_stereo.matching.arrays import as_floats, backend_for
 from gpu_stereo.matching.brightness import sample_step, stretch_of
 from gpu_stereo.matching.pyramid import build_pyramid, match_levels, match_pair
 from gpu_stereo.matching.recipes import DISPARITY_PRESETS, Recipe, check_vertical, choose_recipe
@@ -51,10 +51,7 @@ def match(
     """
     recipe = choose_recipe(DISPARITY_PRESETS, preset, cost)
     check_vertical(vertical)
-    resident = any(hasattr(image, "__cuda_array_interface__") for image in (left, right))
-    if resident and backend not in ("auto", "cuda"):
-        raise InputError(f"Arrays on a GPU cannot be matched by the {backend} backend. Use cuda.")
-    device = select_backend("cuda" if resident else backend)
+    device, resident = backend_for(backend, left, right)
     images, width = _stacked(device, left, right, resident)
     if disparity_range is None:
         low, high = _found_range(device, images, recipe)
@@ -78,7 +75,7 @@ def match(
 
 def _stacked(device: Any, left: Any, right: Any, resident: bool) -> tuple[Array, int]:
     """Both as grey on one scale, and the left one's width."""
-    pair = [device.runtime.adopt(image) if resident else _real(image) for image in (left, right)]
+    pair = [as_floats(device, image, resident) for image in (left, right)]
     for name, image in zip(("left", "right"), pair, strict=True):
         if image.ndim < 2 or image.ndim > 3 or not image.size or math.prod(image.shape[2:]) > 4:
             raise InputError(
@@ -100,13 +97,6 @@ def _stacked(device: Any, left: Any, right: Any, resident: bool) -> tuple[Array,
             )
         device.run(stretch, (1, *images.shape[1:]), there, *scale, view, images)
     return images, width
-
-
-def _real(image: Any) -> np.ndarray:
-    image = np.asanyarray(image)
-    if image.dtype.kind not in "buif":
-        raise InputError(f"An image holds {image.dtype}. Give an array of brightness values.")
-    return np.ma.filled(image.astype(np.float32, copy=False), np.nan)
 
 
 def _given_range(limits: Any, width: int) -> tuple[int, int]:

@@ -56,6 +56,13 @@ def median(backend, rng, size, shape=None, views=2):
     agree(found, REFERENCE.median(*given, shape))
 
 
+def anisotropic_median(backend, rng, size):
+    # Coarse levels make equally even segments, of which the first must win.
+    for pair in (inputs.images(rng, *size), inputs.images(rng, *size) // 16):
+        found = backend.download(backend.anisotropic_median(*backend.upload(pair)))
+        assert_array_equal(found, REFERENCE.anisotropic_median(pair), strict=True)
+
+
 def subpixel(backend, rng, size, views=2):
     dy = rng.choice(np.array([0, 0, 0, 0, -1, 1], np.int8), (2, *size))
     given = inputs.field(rng, *size, views), dy, inputs.images(rng, *size)
@@ -81,4 +88,4 @@ def stage(backend, name, seed, size):
             agree(found, expected)
 
 
-KERNEL_CHECKS = (census, winners, islands, median, subpixel, triangles)
+KERNEL_CHECKS = (census, winners, islands, median, anisotropic_median, subpixel, triangles)

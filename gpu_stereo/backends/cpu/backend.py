@@ -90,6 +90,13 @@ class CpuBackend(HostArrays):
         self.over_rows(median_rows, rows, field, images, *shape, out)
         return out
 
+    def anisotropic_median(self, images: np.ndarray) -> np.ndarray:
+        from gpu_stereo.backends.cpu.anisotropic import anisotropic_rows
+
+        out = np.empty_like(images)
+        self.over_rows(anisotropic_rows, len(images) * images.shape[1], images, out)
+        return out
+
     def subpixel(
         self, field: np.ndarray, dy: np.ndarray, images: np.ndarray, damping: float
     ) -> np.ndarray:

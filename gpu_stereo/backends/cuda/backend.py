@@ -15,6 +15,7 @@ ALIGNMENT = 256
 
 CENSUS = Kernel("census.cu", "census", "f4* i4 i4 u4*")
 MEDIAN = Kernel("median.cu", "median", "f4* f4* i4 i4 i4 f4 f4 f4 f4 f4*")
+ANISOTROPIC = Kernel("anisotropic.cu", "anisotropic", "f4* i4 i4 f4*")
 SUBPIXEL = Kernel("subpixel.cu", "subpixel", "f4* i1* f4* i4 i4 f4 f4*")
 ISLANDS_START = Kernel("islands.cu", "islands_start", "f4* i4 i4 i4* i4*")
 ISLANDS_LINK = Kernel("islands.cu", "islands_link", "f4* i4 i4 i4*")
@@ -97,6 +98,11 @@ class CudaBackend:
         shape: tuple[float, ...] = (median.step, FULL_WEIGHT / median.contrast, median.blend)
         shape += (median.share, 1 - median.share)
         MEDIAN(self.runtime, *tile_grid(field.shape), field, images, width, height, *shape, out)
+        return out
+
+    def anisotropic_median(self, images: Array) -> Array:
+        out, (_, height, width) = self.empty(images.shape, "f4"), images.shape
+        ANISOTROPIC(self.runtime, *tile_grid(images.shape), images, width, height, out)
         return out
 
     def subpixel(self, field: Array, dy: Array, images: Array, damping: float) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpu_stereo.backends.numpy.aggregate import path_sums
+from gpu_stereo.backends.numpy.anisotropic import anisotropic_median
 from gpu_stereo.backends.numpy.census import census
 from gpu_stereo.backends.numpy.cost import costs
 from gpu_stereo.backends.numpy.islands import drop_islands
@@ -23,6 +24,7 @@ class NumpyBackend(HostArrays):
     costs = staticmethod(costs)
     drop_islands = staticmethod(drop_islands)
     median = staticmethod(median)
+    anisotropic_median = staticmethod(anisotropic_median)
     subpixel = staticmethod(subpixel)
     worst_pixels = staticmethod(worst_pixels)
 
