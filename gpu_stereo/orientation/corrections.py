@@ -17,7 +17,7 @@ _POINTING_M, _POINTING_PX = 3.0, 2.0
 _DRIFT = 2e-4  # an RPC's error of scale or rotation
 _AFFINE_FROM_PX = 2000  # on smaller images such a drift is lost in the noise
 _PUSHBROOM = np.array([5, 5, 5, 3e-5, 3e-5, 1e-4])  # metres, then radians
-_FRAME_RADIANS = 1e-3
+_FRAME_RADIANS, _FRAME_PX = 1e-3, 5
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,11 @@ class Correction:
         if isinstance(camera, PushbroomCamera):
             return cls(shot, _PUSHBROOM * [1, 1, 1, freedom, freedom, 1])
         if isinstance(camera, FrameCamera):
-            metres = max(1.0, 2e-4 * abs(camera.position[2] - ground[2]))
-            return cls(shot, freedom * np.repeat([metres, _FRAME_RADIANS], 3))
+            # An orbit's frames have so narrow a view that only the prior keeps their heights.
+            metres = np.clip(2e-4 * abs(camera.position[2] - ground[2]), 1, _PUSHBROOM[0])
+            pixel = camera.pixel_size[0] / camera.focal_length
+            tilt = np.clip(_FRAME_PX * pixel, _PUSHBROOM[3], _FRAME_RADIANS)
+            return cls(shot, freedom * np.array([*[metres] * 3, tilt, tilt, _FRAME_RADIANS]))
         pixels = freedom * np.fmax(_POINTING_M / ground_pixel(camera, *ground), _POINTING_PX)
         large = isinstance(camera, RpcCamera) and max(shot.width, shot.height) >= _AFFINE_FROM_PX
         return cls(shot, np.array([pixels, _DRIFT * large, _DRIFT * large] * 2))

@@ -151,7 +151,7 @@ class Templates:
     def find(self, image: np.ndarray, guesses: Floats, warp: Floats) -> Floats:
         """Each template's place, from a guess within about two pixels; NaN if it is not there."""
         centres, warps = guesses.copy(), np.tile(warp, (len(guesses), 1, 1))
-        scores = np.zeros(len(guesses))
+        scores, bends = np.zeros((2, len(guesses)))
         active = np.arange(len(guesses))
         with np.errstate(all="ignore"):
             for _ in range(10):
@@ -162,11 +162,13 @@ class Templates:
                 warps[active] -= warps[active] @ step[:, 2:].reshape(-1, 2, 2)
                 centres[active] -= (warps[active] @ step[:, :2, None])[..., 0]
                 moved = np.abs(step * ([1, 1] + [_RADIUS / 2] * 4)).max(axis=1)
-                plane = np.hypot(fit[:, 8], fit[:, 9]) < _MAX_BEND_PX * fit[:, 7]
-                done, patch = active[(moved < 0.04) & plane], patch[(moved < 0.04) & plane]
+                bends[active] = np.hypot(fit[:, 8], fit[:, 9]) / np.maximum(fit[:, 7], 0)
+                done, patch = active[moved < 0.04], patch[moved < 0.04]
                 scores[done] = (patch * self.values[done]) @ _WEIGHTS / np.sqrt(patch**2 @ _WEIGHTS)
                 active = active[(moved >= 0.04) & (fit[:, 0] > 0)]
             sigma = self.softness * np.sqrt(np.maximum(1 - scores**2, 0))
         good = (scores > _MIN_CORRELATION) & (sigma < _MAX_SIGMA_PX)
         good &= np.hypot(*(centres - guesses).T) < 3
+        # In noisy frames, every core strays.
+        good &= bends < max(_MAX_BEND_PX, 1.5 * np.median(bends[good]) if good.any() else 0)
         return np.where(good[:, None], centres, np.nan)

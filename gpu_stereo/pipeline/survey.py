@@ -79,8 +79,13 @@ def survey(
         angles = pair.convergence, pair.base_to_height
         pairs.append(StereoPair(two, sizes, common_pixel(sizes), *angles))
     if len(ground) < LEAST_MATCHES:
-        best = _survey_pair(*pairs[0].views, settings.height_range, True, progress)
-        return Survey(tuple(views), tuple(pairs), best.heights, best.height, summary)
+        for rank, probed in enumerate(pairs, 1):
+            try:
+                best = _survey_pair(*probed.views, settings.height_range, True, progress)
+                return Survey(tuple(views), tuple(pairs), best.heights, best.height, summary)
+            except InputError:  # cloud in one pair need not be in the next
+                if rank == len(pairs):
+                    raise
     return Survey(tuple(views), tuple(pairs), *_spread(ground[:, 2]), summary)
 
 

@@ -37,6 +37,8 @@ def draw_plan(
     sky.set_title("Azimuth and zenith angle; chosen pairs joined")
     sky.set_theta_zero_location("N")
     sky.set_theta_direction(-1)
+    sky.yaxis.set_major_formatter("{x:g}°")
+    sky.tick_params(axis="y", colors="0.55", labelsize=8)
     east, north, up = layout.directions.T
     views = np.column_stack([np.arctan2(east, north), np.degrees(np.arccos(np.minimum(up, 1)))])
     for pair in chosen:
