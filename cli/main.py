@@ -14,6 +14,8 @@ from gpu_stereo.errors import BackendError, GpuStereoError, InputError
 from . import commands
 from .console import log_to_stderr
 
+INTERRUPTED = 130
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -58,6 +60,12 @@ def main() -> None:
     log_to_stderr()
     try:
         app(prog_name="gpu-stereo")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            # Python would wait for the tiles at work; all writes are atomic, so nothing is gained.
+            print("Interrupted.", file=sys.stderr, flush=True)
+            os._exit(INTERRUPTED)
+        raise
     except GpuStereoError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError | BackendError) else 1)
