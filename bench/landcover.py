@@ -47,6 +47,7 @@ def painters(seed: int) -> Iterator[tuple[str, Cover, Painter]]:
         yield f"{name} lake", Cover.WATER, Painter(lake, water)
     for name in ("calm", "windy"):
         yield f"{name} bay", Cover.WATER, Painter(bay(SIZE, seed), WATER_LOOKS[name])
+    yield "wooded bay", Cover.WATER, Painter(bay(SIZE, seed, gaps=False), WATER_LOOKS["rippled"])
     for name, cloud in CLOUD_LOOKS.items():
         yield f"{name} cloud", Cover.CLOUD, Painter(replace(lake, lakes=()), WaterLook(), cloud)
 

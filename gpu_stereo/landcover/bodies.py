@@ -27,6 +27,8 @@ CLOUD_BRIGHTNESS = 1.45
 SHARP_EDGE = 0.06
 """The fine detail along an edge, in times the contrast across it."""
 MIN_SHORE = 30
+INLAND = 6
+"""Patches behind a shore."""
 TALLEST_BANK = 40.0
 LEVEL_SHARE, SPREAD_SHARE = 0.3, 0.08
 """Of a shore that lies level with its water; less will do if it is spread along all of it."""
@@ -245,6 +247,19 @@ def is_level_along(shore: np.ndarray, places: np.ndarray, level: float, toleranc
     near = places[np.abs(shore - level) <= tolerance]
     spreads = [np.ptp(np.percentile(p, (5, 95), axis=0), axis=0).max() for p in (near, places)]
     return bool(spreads[0] > 0.7 * spreads[1] and (shore < level - 1.5 * tolerance).mean() < 0.05)
+
+
+def is_raised(level: float, heights: np.ndarray, body: np.ndarray, tolerance: float) -> bool:
+    """Whether the land behind a shore lies below it, as behind trees. Arrays are by patch."""
+    from scipy import ndimage
+
+    inland = heights[ndimage.maximum_filter(body, 2 * INLAND + 1) & ~body & np.isfinite(heights)]
+    return bool(np.sum(inland < level - 1.5 * tolerance) > 0.3 * inland.size)
+
+
+def is_screened(shore: np.ndarray) -> bool:
+    """Whether a shore is no more uneven than trees would make it."""
+    return len(shore) >= MIN_SHORE and np.ptp(np.percentile(shore, (5, 95))) < TALLEST_BANK / 2
 
 
 def open_share(body: np.ndarray, seen: np.ndarray) -> float:

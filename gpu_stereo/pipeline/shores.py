@@ -12,10 +12,13 @@ from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import cell_size
 from gpu_stereo.landcover.automaton import UNSEEDED, grow
 from gpu_stereo.landcover.bodies import (
+    INLAND,
     LEVEL_SHARE,
     height_tolerance,
     is_level,
     is_level_along,
+    is_raised,
+    is_screened,
     open_share,
     shore_level,
     unlike_water,
@@ -34,6 +37,7 @@ REACH = 2
 SURFACE_STEP = 4
 """Patches to a cell of the rough surface, on which masks in image pixels are placed."""
 RIVER_SLOPE = 0.002
+LARGE_AREA = 10_000.0
 SEA_OPEN_SHARE = 1 / 3
 SEA_TOLERANCE = 15.0
 """Metres from the geoid: heights without ground control are that far off."""
@@ -42,7 +46,8 @@ MAX_UNDULATION = 110.0
 
 @dataclass(frozen=True)
 class Water:
-    """A body of water. With no `level` it is left without heights: the sea, or a falling river."""
+    """A body of water. With no `level` it is left without heights: the sea, a falling river,
+    or water whose shore is all trees."""
 
     level: float | None
     parts: list[tuple[Box, np.ndarray]] = field(repr=False)  # masks as packed bits
@@ -106,7 +111,7 @@ class Shores:
                 )
         known[~self.seen] = Cover.GROUND
         wet = found | (known == Cover.WATER) | (known == Cover.SEA)
-        bodies = list(regions(ndimage.maximum_filter(wet, 2 * REACH + 1), 1, 1))
+        bodies = list(regions(ndimage.maximum_filter(wet, 2 * REACH + 1), 1, INLAND))
         # Neighbours go together, since they read the same tiles.
         bodies.sort(key=lambda body: [side.start // 128 for side in body[0]])
         waters = []
@@ -140,12 +145,14 @@ class Shores:
             coastal = abs(level - self.sea_level) < SEA_TOLERANCE
         if (known == Cover.SEA).any():
             return Water(None, parts)
-        if is_level(shore, level, tolerance, 0 if mapped else LEVEL_SHARE) or is_level_along(
-            shore, places, level, tolerance
-        ):
+        even = is_level(shore, level, tolerance, 0 if mapped else LEVEL_SHARE)
+        even = even or is_level_along(shore, places, level, tolerance)
+        if even and not is_raised(level, self.height[place], reach, tolerance):
             return Water(None if unbounded and coastal else level, parts)
         fall = RIVER_SLOPE * math.hypot(cells.width, cells.height) * self.scene.cell
-        if mapped or is_level(shore, level, tolerance + fall) or (unbounded and math.isnan(level)):
+        falling = not even and is_level(shore, level, tolerance + fall)
+        large = found.sum() * (PATCH * self.scene.cell) ** 2 > LARGE_AREA
+        if mapped or falling or (large and is_screened(shore)) or (unbounded and math.isnan(level)):
             return Water(None, parts)
         log.debug("Patches %s have no level shore, so they are not water", window)
         return None
@@ -174,7 +181,9 @@ class Shores:
         if self.given:
             wet |= near & np.isin(self.given(grid, plane), (Cover.WATER, Cover.SEA))
         inner = box.slices(around)
-        beside = (ndimage.maximum_filter(wet, 7) & ~wet & np.isfinite(heights))[inner]
+        # Piers and boats have water on both sides.
+        outline = ndimage.minimum_filter(ndimage.maximum_filter(wet, margin + 1), margin + 1)
+        beside = (ndimage.maximum_filter(wet, 7) & ~outline & np.isfinite(heights))[inner]
         points = np.column_stack(
             [heights[inner][beside], np.add(np.argwhere(beside), (box.y, box.x))]
         )

@@ -87,19 +87,24 @@ def _field(shape: tuple[int, ...], scale: float, seed: int) -> np.ndarray:
     return (smooth - smooth.mean()) / smooth.std()
 
 
-def bay(size: int, seed: int = 0) -> Scene:
+def bay(size: int, seed: int = 0, gaps: bool = True) -> Scene:
     """Water over half of the scene and off its edge, with piers, and trees along the bank."""
     extent, random = size * Scene.pixel_size, np.random.default_rng(seed)
     water = Lake(0.7 * extent, 0, 0.75 * extent)
-    blocks = []
+    blocks, crowns = [], (6, 10) if gaps else (11, 14)
+
+    def at(reach: float, angle: float) -> tuple[float, float]:
+        return water.east + reach * np.cos(angle), reach * np.sin(angle)
+
     for k, angle in enumerate(np.pi + np.arange(-1, 1, 9 / water.radius)):
         shore = water.radius * (1 + 0.08 * np.sin(3 * angle + water.radius))
         pier = k % 7 == 3
         reach = shore + (-18 if pier else random.uniform(0, 3))
-        shape = (44, 5, 2.5) if pier else (*random.uniform(6, 10, 2), random.uniform(8, 18))
-        if pier or k % 7 in (0, 1, 5, 6):
-            east, north = water.east + reach * np.cos(angle), reach * np.sin(angle)
-            blocks.append(Block(east, north, *shape, np.degrees(angle)))
+        shape = (44, 5, 2.5) if pier else (*random.uniform(*crowns, 2), random.uniform(8, 18))
+        if pier and not gaps:
+            blocks.append(Block(*at(shore + 2, angle), 12, 22, 13, np.degrees(angle)))
+        if pier or not gaps or k % 7 in (0, 1, 5, 6):
+            blocks.append(Block(*at(reach, angle), *shape, np.degrees(angle)))
     return Scene(size, seed, relief=12, lakes=(water,), blocks=tuple(blocks))
 
 

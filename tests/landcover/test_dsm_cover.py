@@ -61,6 +61,11 @@ def test_a_bay_lies_below_its_piers_and_trees(tmp_path):
     assert np.mean(run.status[run.dry] == Status.WATER) < 0.02
 
 
+def test_water_behind_unbroken_trees_does_not_take_their_height(tmp_path):
+    run = Run(tmp_path, Painter(bay(512, gaps=False), WATER_LOOKS["rippled"]))
+    assert run.overlap(Status.WATER, run.wet) > 0.9 and np.mean(run.error[run.wet] > 1) < 0.03
+
+
 def test_the_sea_has_no_heights(tmp_path):
     # The geoid is 50 m above the ellipsoid there.
     run = Run(tmp_path, Painter(replace(bay(384), base_height=50), WaterLook()))
