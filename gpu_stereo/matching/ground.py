@@ -89,7 +89,7 @@ def match_tile(
         for k, pair in enumerate(pairs):
             own = there[7 * k : 7 * k + 7]
             heights, errors = _pair_heights(backend, pair, own, plane, recipe, regrid)
-            if many:
+            if many and not recipe.refined:  # open country has no walls to hide ground
                 reach = math.ceil(VOTE_REACH_PX / pair.cell)
                 heights = _filled(backend, heights, wanted, reach, recipe)
             fill_error = FILLED_VOTE_PX * pair.metres_per_pixel

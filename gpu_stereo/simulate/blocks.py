@@ -61,7 +61,7 @@ def simulate_block(images: int, false_share: float = 0.2, seed: int = 0) -> Simu
         near = np.flatnonzero((np.abs(ground - points[view].mean(axis=0))[:, :2] < 0.1).all(axis=1))
         pixel = np.column_stack(camera.project(*ground[near].T))
         inside = ((pixel >= 0) & (pixel < _SIZE)).all(axis=1)
-        parts.append(Sightings(np.full(len(near), view), near, pixel)[inside])
+        parts.append(Sightings(np.full(inside.sum(), view), near[inside], pixel[inside]))
     exact = Sightings.joined(parts)
     exact = exact[exact.rays() >= 2]
     noisy = replace(exact, pixel=exact.pixel + random.normal(0, 0.2, exact.pixel.shape))

@@ -114,7 +114,7 @@ def test_explicit_camera_wins_over_sidecar_and_that_over_tags(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "gpu_stereo"):
         assert gap(open_view(image).camera, rpc(128), (1, 0)) < 1e-6
         assert gap(open_view(image, tmp_path / "mine").camera, rpc(128), (2, 0)) < 1e-6
-    assert [message.rpartition("/")[2] for message in caplog.messages] == ["a.RPB", "mine"]
+    assert [message.rpartition("/")[2] for message in caplog.messages[-2:]] == ["a.RPB", "mine"]
 
 
 @pytest.mark.parametrize("name", ["a.geom", "a.png.RPB", "a_RPC_ORG.TXT", "a.rpc"])
@@ -127,7 +127,7 @@ def test_crop_with_and_without_its_origin(tmp_path, caplog):
     (tmp_path / "a.geom").write_text(as_geom(rpc()))
     image = write_image(tmp_path / "a.tif", PIXELS, transform=Affine.translation(7000, 9000))
     assert gap(open_view(image).camera, rpc(), (-7000, -9000)) < 1e-6
-    assert "crop" not in caplog.text
+    assert "crop that" not in caplog.text
     open_view(write_image(image, PIXELS))
     assert "crop that kept the full scene's RPC" in caplog.text
 

@@ -25,11 +25,10 @@ def scene(tmp_path_factory):
     return simulate_scene(tmp_path_factory.mktemp("pass"), size=256, frames=10).truth.parent
 
 
-def errors(scene, dsm):
-    """Within 800 m of the aim point."""
+def errors(scene, dsm, reach=800):
     with DemReader(scene / "truth.tif") as truth, DemReader(dsm) as made:
         assert not made.grid.crs
-        x, y = np.random.default_rng(0).uniform(-800, 800, (2, 4000))
+        x, y = np.random.default_rng(0).uniform(-reach, reach, (2, 4000))
         true, found = (dem.at_cells(*dem.grid.to_cell(x, y)) for dem in (truth, made))
     return np.abs(found - true)
 
@@ -45,6 +44,7 @@ def test_from_frames_to_a_dsm_that_beats_a_pair(scene, cli, tmp_path):
     dense = errors(scene, tmp_path / "dsm.tif")
     assert np.median(dense) < 0.6
     assert dense.max() < 15  # on the lake too
+    assert np.nanpercentile(errors(scene, tmp_path / "dsm.tif", 2000), 98) < 8  # and at the rim
 
     pair = [tmp_path / f"cameras/frame00{k}.vrt" for k in (1, 8)]
     assert cli("dsm", *pair, "-o", tmp_path / "pair", "--preset", "terrain").code == 0
