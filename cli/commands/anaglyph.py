@@ -30,5 +30,5 @@ def command(
         )
     print(
         f"{result.path}: {result.width} x {result.height} px, with {result.screen_height:.0f} m in "
-        f"the screen's plane; {abs(result.pointing):.1f} px of vertical parallax removed"
+        f"the screen's plane; {result.pointing:.1f} px of vertical parallax removed"
     )

@@ -81,6 +81,11 @@ class Grid:
         west, north = self.west + box.x * self.dx, self.north - box.y * self.dy
         return replace(self, west=west, north=north, width=box.width, height=box.height)
 
+    def coarser(self, factor: int, shape: tuple[int, ...]) -> "Grid":
+        """From the same corner, with (rows, columns) of cells `factor` times as large."""
+        dx, dy = factor * self.dx, factor * self.dy
+        return replace(self, dx=dx, dy=dy, width=shape[1], height=shape[0])
+
     def moved(self, east: float, north: float) -> "Grid":
         return replace(self, west=self.west + east, north=self.north + north)
 

@@ -154,7 +154,8 @@ def _read_points(path: PathLike) -> TinFile:
     layers = read_layers(path)
     crs = next((layer.crs for layer in layers if layer.crs), "")
     crs = CRS(crs).to_2d().to_string() if crs else ""
-    points, holes, notes = [np.empty((0, 3))], [np.empty(0, object)], {}
+    points, holes = [np.empty((0, 3))], [np.empty(0, object)]
+    notes: dict[str, str] = {}
     for layer in layers:
         shapes = (layer.to_crs(crs) if layer.crs else layer).geometries
         if layer.name.lower() == "holes":

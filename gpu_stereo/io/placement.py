@@ -49,7 +49,9 @@ class Placement:
     def to_map(self, pixels: Floats) -> Floats:
         """Rows of (x, y) pixels in `crs`."""
         if self.camera:
-            return np.column_stack(self.camera.locate(*pixels.T, np.mean(self.camera.height_range)))
+            return np.column_stack(
+                self.camera.locate(pixels[:, 0], pixels[:, 1], np.mean(self.camera.height_range))
+            )
         return _apply(self.transform, pixels + 0.5)
 
     def to_pixels(self, points: Floats, crs: str) -> Floats:
@@ -58,7 +60,7 @@ class Placement:
             points = np.column_stack(convert(crs, self.crs, *points.T))
             if self.camera:
                 h = np.mean(self.camera.height_range)
-                return np.column_stack(self.camera.project(*points.T, h))
+                return np.column_stack(self.camera.project(points[:, 0], points[:, 1], h))
         return _apply(~self.transform, points) - 0.5
 
 

@@ -67,7 +67,8 @@ def read(file: BinaryIO) -> tuple[list[str], np.ndarray, np.ndarray]:
 def _read_header(file: BinaryIO) -> tuple[list[str], str, list[_Element]]:
     if file.readline(16).strip().removeprefix(b"\xef\xbb\xbf") != b"ply":
         raise ValueError("it does not start with 'ply'")
-    comments, order = [], "="
+    comments: list[str] = []
+    order = "="
     elements: list[_Element] = []
     for _ in range(MAX_HEADER_LINES):
         line = file.readline(1 << 16).decode(errors="replace").strip()
@@ -89,4 +90,4 @@ def _read_header(file: BinaryIO) -> tuple[list[str], str, list[_Element]]:
 
 
 def _type(name: str, order: str) -> np.dtype:
-    return np.dtype(TYPES.get(name, name)).newbyteorder(order)
+    return np.dtype(order + np.dtype(TYPES.get(name, name)).str[1:])

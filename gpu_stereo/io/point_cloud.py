@@ -46,7 +46,9 @@ def create_points(path: PathLike, grid: Grid) -> Iterator[WritePoints]:
         points = laspy.ScaleAwarePointRecord.zeros(len(rows), header=header)
         points.x, points.y = grid.to_map(columns + box.x, rows + box.y)
         points.z = heights[cells].astype(float)
-        colors = np.rint(65535 * np.nan_to_num(shades[:, *cells]).clip(0, 1)).astype(np.uint16)
+        colors = np.rint(65535 * np.nan_to_num(shades[:, rows, columns]).clip(0, 1)).astype(
+            np.uint16
+        )
         points.red, points.green, points.blue = np.broadcast_to(colors, (3, len(rows)))
         points.classification, points.synthetic = codes[classes[cells]], filled[cells]
         points.return_number = points.number_of_returns = np.ones(len(rows), np.uint8)

@@ -56,7 +56,7 @@ class Land(NamedTuple):
     @classmethod
     def of(cls, sample: Evidence) -> "Land":
         trusted = Evidence(sample.layers[:, sample.score > TRUST])
-        land = cls(*([_usual(v) for v in views] for views in (trusted.brightness, trusted.detail)))
+        land = cls([_usual(v) for v in trusted.brightness], [_usual(v) for v in trusted.detail])
         textured = sample.score[land.texture(sample) > CALM]
         return land._replace(failures=float((textured < DOUBT).sum() / max(textured.size, 1)))
 
@@ -165,7 +165,10 @@ def _hidden_ground(
     clear, white = proven & (cloud < 0.25), cloud > 0.5
     # Snow's texture is faint, but it is matched throughout.
     agreement, matched = (ndimage.uniform_filter(np.nan_to_num(v), 5) for v in evidence.layers[:2])
-    proven |= white & (agreement > 0.2) & (matched > 0.85)
+    faint = (agreement > 0.2) & (matched > 0.85)
+    for around, body in regions(white, 1, 0):
+        if faint[around][body].mean() > 0.6:
+            proven[around] |= body & faint[around]
     heights = bridged(np.where(proven, evidence.height, np.nan), 0.0)
     cliff = ndimage.morphological_gradient(heights, 3) > CLIFF * tolerance
     ground = ndimage.binary_propagation(clear, mask=proven & ~cliff)
@@ -290,4 +293,5 @@ def unlike_water(views: list[np.ndarray], open_water: np.ndarray, raised: np.nda
             scores.append(np.minimum(apart / (scale + 1e-20), 1))
     if not scores:
         return np.ones(raised.shape, np.float32)
-    return np.where(raised, np.fmax.reduce(scores), np.fmin.reduce(scores))
+    stack = np.array(scores)
+    return np.where(raised, np.fmax.reduce(stack), np.asarray(np.fmin.reduce(stack)))

@@ -40,11 +40,7 @@ def tile_evidence(
     """For a tile's own `grid`. `fallback` is a guess at the ground, in case nothing matched."""
     surface, matched = sampled_heights(heights, fallback)
     inset = (1 - STRIDE) / 2
-    sparse = Grid(
-        grid.crs,
-        *(grid.west + inset * grid.dx, grid.north - inset * grid.dy),
-        *(STRIDE * grid.dx, STRIDE * grid.dy, *surface.shape[::-1]),
-    )
+    sparse = grid.moved(inset * grid.dx, -inset * grid.dy).coarser(STRIDE, surface.shape)
     return weigh([laid_on(image, sparse, surface, STRIDE) for image in images], matched, pairs)
 
 
@@ -94,7 +90,9 @@ def _at_cells(padded: np.ndarray, box: Box) -> np.ndarray:
     j, i = j.astype(int), i.astype(int)
     near = padded[j[0] : j[-1] + 2, i[0] : i[-1] + 2].astype(np.float32)
     lines = near[:, i - i[0]] + np.diff(near)[:, i - i[0]] * np.float32(u / PATCH)
-    return lines[j - j[0]] + np.diff(lines, axis=0)[j - j[0]] * np.float32(v / PATCH)[:, None]
+    return (
+        lines[j - j[0]] + np.diff(lines, axis=0)[j - j[0]] * (v / PATCH).astype(np.float32)[:, None]
+    )
 
 
 def judge(

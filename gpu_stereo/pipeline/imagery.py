@@ -164,7 +164,11 @@ class Sharpened:
         f = max(round(1 / np.hypot(x[1] - x[0], y[1] - y[0])), 1)
         shifts = []
         for centre in places[np.linspace(0, len(places) - 1, 11).astype(int)[1:-1]].astype(int):
-            box = Box(*centre.tolist(), 0, 0).grown(PROBE_PX * f // 2).clipped(self.view.box)
+            box = (
+                Box(int(centre[0]), int(centre[1]), 0, 0)
+                .grown(PROBE_PX * f // 2)
+                .clipped(self.view.box)
+            )
             pan = Plain(self.view).read(box, f)[0]
             if shift := residual_shift(pan, self._colors(box, f).mean(axis=0)):
                 shifts.append(shift)

@@ -101,10 +101,7 @@ class Shores:
 
         known = np.zeros(found.shape, np.uint8)
         if self.given:
-            at = self.scene.grid
-            coarse = Grid(
-                at.crs, at.west, at.north, PATCH * at.dx, PATCH * at.dy, *found.shape[::-1]
-            )
+            coarse = self.scene.grid.coarser(PATCH, found.shape)
             for box in coarse.box.blocks(BLOCK):
                 known[box.slices()] = self.given(
                     coarse.window(box), enlarged(self.surface, box, SURFACE_STEP)

@@ -100,11 +100,17 @@ def bay(size: int, seed: int = 0, gaps: bool = True) -> Scene:
         shore = water.radius * (1 + 0.08 * np.sin(3 * angle + water.radius))
         pier = k % 7 == 3
         reach = shore + (-18 if pier else random.uniform(0, 3))
-        shape = (44, 5, 2.5) if pier else (*random.uniform(*crowns, 2), random.uniform(8, 18))
+        shape = (
+            (44, 5, 2.5)
+            if pier
+            else (random.uniform(*crowns), random.uniform(*crowns), random.uniform(8, 18))
+        )
         if pier and not gaps:
-            blocks.append(Block(*at(shore + 2, angle), 12, 22, 13, np.degrees(angle)))
+            east, north = at(shore + 2, angle)
+            blocks.append(Block(east, north, 12, 22, 13, np.degrees(angle)))
         if pier or not gaps or k % 7 in (0, 1, 5, 6):
-            blocks.append(Block(*at(reach, angle), *shape, np.degrees(angle)))
+            east, north = at(reach, angle)
+            blocks.append(Block(east, north, *shape, np.degrees(angle)))
     return Scene(size, seed, relief=12, lakes=(water,), blocks=tuple(blocks))
 
 

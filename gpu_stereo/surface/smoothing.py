@@ -20,21 +20,21 @@ def smooth(mesh: Triangulation, heights: np.ndarray, pinned: int, passes: int) -
     eight are scored in one sweep, a vector lane each. Pixels are left in the triangles that they
     are in, which is right to first order. Moves may break the tolerance: search again afterwards.
     """
-    xy, start, twin, changed, count = mesh
+    xy, start, twin, changed, used = mesh
 
     def corner(vertex: int) -> Corner:
         x, y = xy[vertex, 0], xy[vertex, 1]
         return np.int64(x), np.int64(y), np.int64(heights[y, x])  # type: ignore[return-value]
 
-    spoke = np.empty(count[0], np.int64)
-    for edge in range(3 * count[1]):
+    spoke = np.empty(used[0], np.int64)
+    for edge in range(3 * used[1]):
         spoke[start[edge]] = edge
-    star, rises = np.empty(count[0], np.int64), np.empty(8, np.float32)
-    restless = np.ones(count[0], np.bool_)
+    star, rises = np.empty(used[0], np.int64), np.empty(8, np.float32)
+    restless = np.ones(used[0], np.bool_)
     move_x = simd.load(np.float32, 8, simd.address_of(MOVES))
     move_y = simd.load(np.float32, 8, simd.address_of(MOVES) + 32)
     for _ in range(passes):
-        for vertex in range(pinned, count[0]):
+        for vertex in range(pinned, used[0]):
             if not restless[vertex]:
                 continue
             restless[vertex] = False

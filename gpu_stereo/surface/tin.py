@@ -155,7 +155,7 @@ def _refine(
 ) -> None:
     """Rounds of searching all changed triangles at once, then inserting the worst pixels first."""
     width = net.xy[1, 0] + 1
-    while (homes := np.flatnonzero(net.changed[: net.count[1]])).size:
+    while (homes := np.flatnonzero(net.changed[: net.used[1]])).size:
         net.changed[homes] = False
         corners = net.xy.take(net.faces.take(homes, axis=0), axis=0)
         if holes is not None:

@@ -17,7 +17,7 @@ class Triangulation(NamedTuple):
     start: np.ndarray
     twin: np.ndarray
     changed: np.ndarray  # for each triangle; the caller clears it
-    count: np.ndarray  # vertices and triangles in use
+    used: np.ndarray  # vertices and triangles in use
 
     @classmethod
     def of_rectangle(cls, width: int, height: int) -> "Triangulation":
@@ -32,11 +32,11 @@ class Triangulation(NamedTuple):
 
     @property
     def vertices(self) -> np.ndarray:
-        return self.xy[: self.count[0]]
+        return self.xy[: self.used[0]]
 
     @property
     def faces(self) -> np.ndarray:
-        return self.start[: 3 * self.count[1]].reshape(-1, 3)
+        return self.start[: 3 * self.used[1]].reshape(-1, 3)
 
 
 @inlined
@@ -51,12 +51,12 @@ def preceding(edge: int) -> int:
 
 @njit(cache=True, nogil=True)
 def insert(mesh: Triangulation, points: np.ndarray, homes: np.ndarray) -> None:
-    """Add `points` in order. A point whose home triangle has changed is passed over.
+    """Add int64 `points` in order. A point whose home triangle has changed is passed over.
 
     With a home of -1, a point's triangle is found by walking from the last one, which needs
     the triangulation to be Delaunay. No point may be a vertex already.
     """
-    xy, start, twin, changed, count = mesh
+    xy, start, twin, changed, used = mesh
 
     def side(edge: int, x: int, y: int) -> int:
         a, b = start[edge], start[following(edge)]
@@ -71,11 +71,11 @@ def insert(mesh: Triangulation, points: np.ndarray, homes: np.ndarray) -> None:
         return lifted + (cx * cx + cy * cy) * (ax * by - ay * bx) > 0
 
     # The triangles whose circles hold the point give way to a fan around it (Bowyer and Watson).
-    pending, freed = np.empty((2, count[1] + 2 * len(points) + 3), np.int64)
+    pending, freed = np.empty((2, used[1] + 2 * len(points) + 3), np.int64)
     rim = np.empty((len(pending), 3), np.int64)
     home = 0
     for i in range(len(points)):
-        x, y = np.int64(points[i, 0]), np.int64(points[i, 1])
+        x, y = points[i, 0], points[i, 1]
         if homes[i] >= 0:
             home = homes[i]
             if changed[home]:
@@ -87,9 +87,9 @@ def insert(mesh: Triangulation, points: np.ndarray, homes: np.ndarray) -> None:
             else:
                 k += 1
 
-        vertex = count[0]
+        vertex = used[0]
         xy[vertex, 0], xy[vertex, 1] = x, y
-        count[0] += 1
+        used[0] += 1
         for k in range(3):
             pending[k] = 3 * home + 2 - k
         freed[0], n_pending, n_freed, n_rim = home, 3, 1, 0
@@ -111,8 +111,8 @@ def insert(mesh: Triangulation, points: np.ndarray, homes: np.ndarray) -> None:
                 n_rim += 1
 
         for k in range(n_freed, n_rim):
-            freed[k] = count[1]
-            count[1] += 1
+            freed[k] = used[1]
+            used[1] += 1
         for k in range(n_rim):
             edge, after = 3 * freed[k], (k + 1) % n_rim
             start[edge], start[edge + 1], start[edge + 2] = rim[k, 0], rim[k, 1], vertex

@@ -20,6 +20,7 @@ from gpu_stereo.io.vector import Layer, write_layers
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.landcover.sharpening import substitute_value
 from gpu_stereo.pipeline import mosaic
+from gpu_stereo.pipeline.commands.anaglyph import make_anaglyph
 from gpu_stereo.pipeline.commands.ortho import orthorectify
 from gpu_stereo.pipeline.commands.pansharpen import pansharpen
 from gpu_stereo.pipeline.given import open_given
@@ -186,6 +187,28 @@ def test_users_masks_land_on_the_ground(scene, tmp_path):
         write_raster(tmp_path / f"{name}.tif", mask, on)
         found = open_given([tmp_path / f"{name}.tif"], grid.crs, view)(grid, heights)[:, 150:]
         assert ndimage.center_of_mass(found) == pytest.approx((150, 20), abs=0.8)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_anaglyph_has_level_parallax_with_the_tower_in_front(tmp_path, order):
+    views = write_scene(replace(SCENE, pointing_error=4), tmp_path).views[::order]
+    result = make_anaglyph(*views, tmp_path / "depth.png")
+    red, cyan = load(result.path)[:2].astype(float)
+    y, x = result.height // 2, result.width // 2
+
+    def parallax(row, column):
+        """Where red's patch lies in cyan."""
+        patch = red[row - 10 : row + 10, column - 10 : column + 10].ravel()
+        windows = np.lib.stride_tricks.sliding_window_view(cyan, (20, 20))
+        near = windows[row - 16 : row - 3, column - 80 : column + 61].reshape(13 * 141, -1)
+        scores = (near - near.mean(axis=1, keepdims=True)) @ patch / (near.std(axis=1) + 1)
+        return np.subtract(divmod(scores.argmax(), 141), (6, 70))
+
+    ground, roof = parallax(y - 90, x), parallax(y, x + 25)
+    assert result.pointing == pytest.approx(4, abs=0.2)
+    assert ground[0] == roof[0] == 0 and abs(ground[1]) < 4
+    # 30 m at a base to height of 0.83, in pixels of 0.5 m; nearer things cross the eyes.
+    assert roof[1] - ground[1] == pytest.approx(-50, abs=4)
 
 
 def test_bad_input_is_refused(scene, color, tmp_path, cli):

@@ -14,7 +14,7 @@ from pyproj.transformer import AreaOfInterest, TransformerGroup
 
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Floats
-from gpu_stereo.geometry.grid import Grid
+from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
 from gpu_stereo.io.geoid import record_datum
@@ -129,7 +129,7 @@ def _output_grid(files: list[TinFile], crs: str, resolution: float | None) -> Gr
         x, y = np.round(known.to_cell([west, east], [north, south])).astype(int).tolist()
         left, top = min(x[0], 0), min(y[0], 0)
         size = max(x[1] + 1, known.width) - left, max(y[1] + 1, known.height) - top
-        grid = replace(known, crs=crs).window(known.box._make((left, top, *size)))
+        grid = replace(known, crs=crs).window(Box(left, top, *size))
     else:
         unit = cell_size(Grid(crs, west, (south + north) / 2 + 0.5, 1, 1, 1, 1))
         if resolution is None:
