@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio._err import CPLE_BaseError
+from rasterio._err import _ERROR_STACK, CPLE_BaseError, stack_errors
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
@@ -72,6 +72,15 @@ class BlockWriter:
 
 
 @contextmanager
+def _strictly() -> Iterator[None]:
+    """GDAL writes its last blocks on closing, where rasterio only logs a failure."""
+    with stack_errors():
+        yield
+        if failures := _ERROR_STACK.get():
+            raise failures[0]
+
+
+@contextmanager
 def create_raster(
     path: PathLike,
     grid: Grid | Box,
@@ -111,7 +120,10 @@ def create_raster(
                 if colormap:
                     dataset.write_colormap(1, colormap)
                 yield BlockWriter(dataset)
-            _copy_as_cog(staging, partial, categorical or bool(colormap), codec)
+                with _strictly():
+                    dataset.close()
+            with _strictly():
+                _copy_as_cog(staging, partial, categorical or bool(colormap), codec)
         except GDAL_ERRORS as error:
             free = shutil.disk_usage(partial.parent).free / 1e6
             raise RunError(
