@@ -21,6 +21,7 @@ from gpu_stereo.pipeline.job import Job
 from gpu_stereo.pipeline.pairs import Heights, PairReader, StereoPair, image_box
 
 PROBE_POINTS = 100
+PROBE_SPACING_PX = 48
 PROBE_REACH_PX = 8
 FEW_MATCHES = 8
 TALLEST_M = 250.0
@@ -128,7 +129,10 @@ def _probe(
             box = bounding_box(*frame.sweep(0, lon, lat, part).T)
             box = box.clipped(image_box(frame, 0, pair.views[0].box))
             ground = bounding_box(*frame.from_lonlat(lon, lat))
-            wanted = int(count * min(max(box.width / ground.width, 1), 4))
+            spaced = min(
+                count, max(count // 3, ground.width * ground.height // PROBE_SPACING_PX**2)
+            )
+            wanted = int(spaced * min(max(box.width / ground.width, 1), 4))
             matches = reader.matches(frame, box, part, PROBE_REACH_PX, wanted)
             u, v = frame.from_lonlat(*matches.ground[:, :2].T)
             found.append(matches[_within(ground.grown(32), u, v)])

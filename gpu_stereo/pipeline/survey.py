@@ -16,7 +16,7 @@ from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.image import ImageReader, View
 from gpu_stereo.matching.brightness import stretch_of
 from gpu_stereo.matching.recipes import SURFACE_PRESETS
-from gpu_stereo.orientation.planning import MIN_CONVERGENCE
+from gpu_stereo.orientation.planning import MIN_CONVERGENCE, Pair
 from gpu_stereo.orientation.pointing import Matches, modal, pointing_errors
 from gpu_stereo.pipeline.pairs import Heights, PairReader, StereoPair, common_pixel, image_box
 from gpu_stereo.pipeline.settings import Settings
@@ -58,20 +58,18 @@ def survey(
     depth = min(len(views) - 1 if settings.preset == "fast" else 2 * len(views), MAX_DEPTH)
     if SURFACE_PRESETS[settings.preset].refined:
         depth = min(depth, REFINED_DEPTH)
+    layout = checked_layout(views)
+    if (overlaps := layout.pairs()) and not any(pair.score for pair in overlaps):
+        raise _no_stereo(views, overlaps)
     if oriented:
-        layout = checked_layout(views)
-        chosen, summary, ground = layout.choose(layout.pairs(), depth), {}, np.zeros((0, 3))
+        chosen, summary, ground = layout.choose(overlaps, depth), {}, np.zeros((0, 3))
     else:
         block = adjust_views(views, settings.gcp, progress)
         views, layout = block.views, checked_layout(block.views, block.height)
         chosen, ground = choose_pairs(block, depth), block.ground
         summary = {"adjustment": block.summary}
     if not chosen:
-        angle = max((pair.convergence for pair in layout.pairs()), default=0)
-        raise InputError(
-            f"{views[0].path}: no two of the images see the same ground from directions at least "
-            f"{MIN_CONVERGENCE:g} degree apart (the most is {angle:.2f}). Give a stereo pair."
-        )
+        raise _no_stereo(views, layout.pairs())
     pairs = []
     for pair in chosen:
         sizes = float(layout.pixel_sizes[pair.first]), float(layout.pixel_sizes[pair.second])
@@ -87,6 +85,14 @@ def survey(
                 if rank == len(pairs):
                     raise
     return Survey(tuple(views), tuple(pairs), *_spread(ground[:, 2]), summary)
+
+
+def _no_stereo(views: Sequence[View], overlaps: Sequence[Pair]) -> InputError:
+    angle = max((pair.convergence for pair in overlaps), default=0)
+    return InputError(
+        f"{views[0].path}: no two of the images see the same ground from directions at least "
+        f"{MIN_CONVERGENCE:g} degree apart (the most is {angle:.2f}). Give a stereo pair."
+    )
 
 
 def _spread(heights: np.ndarray) -> tuple[Heights, float]:
@@ -143,8 +149,9 @@ def _checked_pair(left: View, right: View, declared: Heights, widest: Heights) -
     sites = _sites(left, right, declared) or _sites(left, right, widest)
     if not sites:
         h = sum(declared) / 2
+        bounds = "" if declared != widest else " at heights from {:g} to {:g} m".format(*widest)
         raise InputError(
-            f"The images do not overlap: {_whereabouts(left, h)}; {_whereabouts(right, h)}. "
+            f"The images do not overlap{bounds}: {_whereabouts(left, h)}; {_whereabouts(right, h)}. "
             "Give two images of the same ground, with their own cameras."
         )
     box, heights = sites[len(sites) // 2]
