@@ -12,25 +12,42 @@ from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import atomic_path
 
 NO_ERROR = 65535
-_LAYERS = ("heights", "errors", "measured", "evidence")
+_LAYERS = ("heights", "errors", "measured", "evidence", "east", "south")
 
 
 @dataclass(frozen=True)
 class Tile:
-    """Ellipsoidal heights, their expected errors in centimetres, and the evidence of land cover."""
+    """Ellipsoidal heights, their expected errors in centimetres, and the evidence of land cover.
+
+    `east` and `south` are the heights just beyond those edges, for the neighbours to fade from.
+    """
 
     box: Box
     heights: np.ndarray
     errors: np.ndarray
     measured: np.ndarray
     evidence: np.ndarray
+    east: np.ndarray
+    south: np.ndarray
     notes: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def empty(cls, box: Box, evidence: np.ndarray) -> "Tile":
+    def empty(cls, box: Box, evidence: np.ndarray, overlap: int) -> "Tile":
         shape = box.height, box.width
         heights, errors = np.full(shape, np.nan, np.float32), np.full(shape, NO_ERROR, np.uint16)
-        return cls(box, heights, errors, np.zeros(shape, bool), evidence)
+        east, south = (
+            np.full(size, np.nan, np.float32) for size in ((shape[0], overlap), (overlap, shape[1]))
+        )
+        return cls(box, heights, errors, np.zeros(shape, bool), evidence, east, south)
+
+    def put_beyond(self, box: Box, heights: np.ndarray, within: Box) -> None:
+        """Takes what lies beside the part `box` of the tile, from the `heights` of `within`."""
+        (x, y, width, height), own, overlap = box, self.box, len(self.south)
+        rows, columns = box.slices(own)
+        if x + width == own.x + own.width:
+            self.east[rows] = heights[Box(x + width, y, overlap, height).slices(within)]
+        if y + height == own.y + own.height:
+            self.south[:, columns] = heights[Box(x, y + height, width, overlap).slices(within)]
 
     def put(self, box: Box, heights: np.ndarray, errors: np.ndarray, measured: np.ndarray) -> None:
         """`errors` are in metres."""

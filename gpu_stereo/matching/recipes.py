@@ -91,10 +91,13 @@ def choose_recipe(presets: dict[str, Recipe], preset: str, cost: str | None) -> 
 def sharpened(recipe: Recipe) -> Recipe:
     """For images of one pass whose pixels are large beside a house: they agree down to their
     finest detail, and wide medians would round off what little there is of a roof."""
+    if recipe.refined:
+        return recipe
     light = (Median(1, inf, blend=1.0),)
     return replace(
         recipe,
-        penalties=replace(recipe.penalties, p1=min(recipe.penalties.p1, 24)),
+        penalties=Penalties(p1=16, p2=84, edge_slope=2, edge_reach=20, p1_vertical=40),
+        tolerance=1.0,
         islands=min(recipe.islands, 80),
         damping=0.5,
         polish=light if recipe.polish else (),

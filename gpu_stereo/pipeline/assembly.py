@@ -170,14 +170,13 @@ def _write(
     progress: Progress | None,
 ) -> np.ndarray:
     """Gives the number of cells of each status."""
-    grid = whole.window(extent)
+    grid, finished = whole.window(extent), Finished(tiles)
 
     def finish(tile: Box) -> tuple[np.ndarray, np.ndarray]:
         box = tile.clipped(extent)
-        heights, errors, measured = (
-            tiles.store.layer(tile, name)[box.slices(tile)]
-            for name in ("heights", "errors", "measured")
-        )
+        place = box.slices(tile)
+        errors, measured = (tiles.store.layer(tile, name)[place] for name in ("errors", "measured"))
+        heights = finished.joined(tile)[place]
         heights, classes = cover.apply(box, heights, measured)
         quality = np.zeros((2, box.height, box.width), np.uint16)
         quality[0] = np.isfinite(heights) * (np.uint8(Status.FILLED) - measured)

@@ -12,6 +12,8 @@ from gpu_stereo.pipeline.cover import SceneCover
 from gpu_stereo.pipeline.tiling import Tiles
 
 CACHED_LAYERS = 8
+SAME_SURFACE_PX = 8
+"""Tiles that differ by more disparity than this saw different things, which no fade can join."""
 
 
 class Finished:
@@ -19,6 +21,7 @@ class Finished:
 
     def __init__(self, tiles: Tiles) -> None:
         self.job, self._tiles = tiles.job, tiles.notes
+        self._store = tiles.store
         self._layer = lru_cache(CACHED_LAYERS)(tiles.store.layer)
 
     def heights(self, box: Box, filled: bool = False) -> np.ndarray:
@@ -28,6 +31,22 @@ class Finished:
             wanted = True if filled else self._layer(tile, "measured")[part.slices(tile)]
             values = self._layer(tile, "heights")[part.slices(tile)]
             np.copyto(heights[part.slices(box)], values, where=wanted)
+        return heights
+
+    def joined(self, tile: Box) -> np.ndarray:
+        """A tile's heights, faded in from its neighbours'. Their noise differs, and would show."""
+        heights, side = self._store.layer(tile, "heights"), self.job.tile_cells
+        step = min(pair.pixel / pair.base_to_height for pair in self.job.pairs)
+        west = tile._replace(x=tile.x - side, width=side)
+        north = tile._replace(y=tile.y - side, height=side)
+        for other, name, own in ((west, "east", heights.T), (north, "south", heights)):
+            if other in self._tiles:
+                theirs = self._store.layer(other, name)
+                theirs = theirs.T if name == "east" else theirs
+                share = np.linspace(1, 0, len(theirs) + 2, dtype=np.float32)[1:-1, None]
+                apart = theirs[: len(own)] - own[: len(theirs)]
+                near = np.abs(apart) < SAME_SURFACE_PX * step
+                own[: len(theirs)] += np.where(near, apart, 0) * share[: len(own)]
         return heights
 
     def evidence(self, box: Box) -> Evidence:

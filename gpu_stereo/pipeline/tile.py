@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Sequence
 from functools import partial
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ class _TooLarge(MemoryError):
 
 def make_tile(job: Job, box: Box, devices: Devices) -> Tile:
     evidence = Evidence.empty(box, len(job.views))
-    tile = Tile.empty(box, evidence.layers)
+    tile = Tile.empty(box, evidence.layers, job.margin * 2 // 5)
     tile.notes.update(pairs=[], splits=0, host_s=0.0, backend_s=0.0)
     parts = [box]
     while parts:
@@ -123,6 +122,7 @@ def _keep(
         evidence,
         around._replace(x=around.x - origin.x, y=around.y - origin.y),
     )
+    tile.put_beyond(box, surface.heights, around)
     heights = surface.heights if job.fill else matched
     if job.fill:
         heights[_unseen(surface, pairs, grid)] = np.nan

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_stereo.backends.numpy.neighbours import at
-from gpu_stereo.backends.pixel.fill import BLOCK, LONE_WEIGHT
+from gpu_stereo.backends.pixel.fill import BLOCK, LONE_NEARNESS, LONE_WEIGHT
 
 
 def _shore(
@@ -41,8 +41,9 @@ def fill(
         rise = np.minimum(np.maximum(slope * near, 0), (high - low) * near / (near + far))
         lone = np.isnan(high)
         weight = np.where(lone, np.float32(LONE_WEIGHT), np.float32(1))
-        for _ in range(nearness):
-            weight /= (near + np.where(lone, near, far)) * (1.4142135 if dx * dy else 1)
+        length = (near + np.where(lone, near, far)) * (1.4142135 if dx * dy else 1)
+        for power in range(max(nearness, LONE_NEARNESS)):
+            weight /= np.where(power < np.where(lone, LONE_NEARNESS, nearness), length, 1)
         lines.append((low + np.nan_to_num(rise), np.where(np.isnan(low), 0, weight)))
 
     values, weights = np.swapaxes(lines, 0, 1)

@@ -12,8 +12,8 @@ from gpu_stereo.backends.pixel.shared import NAN, shared
 
 BLOCK = 16
 """The side of the squares that `wanted` speaks of."""
-LONE_WEIGHT = 0.01
-"""Of a line that meets the surface at one end only."""
+LONE_WEIGHT, LONE_NEARNESS = 0.01, 3
+"""Of a line that meets the surface at one end only: at an edge, the nearest ground counts."""
 
 
 @shared
@@ -55,7 +55,7 @@ def _offer(
         value += min(max(slope * near, float32(0)), (high - low) * near / (near + far))
         weight = float32(1)
     else:
-        far = near
+        far, nearness = near, LONE_NEARNESS
     length = (near + far) * (float32(1.4142135) if dx * dy else float32(1))
     for _ in range(nearness):
         weight /= length
@@ -74,7 +74,7 @@ def fill(
     share: float32,
     out: np.ndarray,
 ) -> None:
-    """A hole takes the weighted quantile `share` of the offers; weights go as length^-`nearness`."""
+    """A hole takes the quantile `share` of the offers, weighted by length^-`nearness`."""
     out[0, y, x] = field[0, y, x]
     if field[0, y, x] == field[0, y, x] or not wanted[y // BLOCK, x // BLOCK]:
         return
