@@ -43,7 +43,7 @@ def degraded(heights, seed):
     return (ndimage.gaussian_filter(heights, 0.8) + 4 * noise / noise.std() - 12).astype("f4")
 
 
-def tally(scene, fused):
+def tally(scene, fused, alternative):
     """Sums over one scene."""
     known, faulty = np.isfinite(scene.truth), scene.faulty
     before, after = (np.abs(dem - scene.truth) for dem in (scene.heights, fused))
@@ -53,6 +53,7 @@ def tally(scene, fused):
         "before": wrong.sum(),
         "after": (known & ~(after <= WRONG)).sum(),
         "missed": (wrong & same).sum(),
+        "inherited": (~(after <= WRONG) & (abs(alternative - scene.truth) > WRONG / 2)).sum(),
         "error before": np.nansum(before[wrong]),
         "error after": np.nansum(after[wrong & np.isfinite(before)]),
         "good": (known & ~faulty).sum(),
@@ -80,11 +81,14 @@ def quality(data, folder, seeds):
                 [folder / "base.tif", data / other if other else folder / "copy.tif"],
                 folder / "o.tif",
             )
-            total.update(tally(scene, load(folder / "o.tif")[0]))
+            second = load(data / other if other else folder / "copy.tif")[0]
+            second -= np.nanmedian(second - heights)
+            total.update(tally(scene, load(folder / "o.tif")[0], second))
         print(
             f"{name}: wrong cells {total['before']:,} -> {total['after']:,} "
             f"({total['before'] / max(total['after'], 1):,.0f} times fewer; {total['missed']} "
-            f"missed), their error {total['error before'] / total['error after']:.0f} times "
+            f"missed, {total['inherited']} where the alternative is 20 m off), "
+            f"their error {total['error before'] / total['error after']:.0f} times "
             f"smaller\n  unchanged: good {100 * total['unchanged'] / total['good']:.3f} %, lakes "
             f"{total['lake kept']}/{total['lake']}, buildings {total['building kept']}/"
             f"{total['building']}; mean false step at borders "

@@ -110,7 +110,7 @@ def bay(size: int, seed: int = 0, gaps: bool = True) -> Scene:
             blocks.append(Block(east, north, 12, 22, 13, np.degrees(angle)))
         if pier or not gaps or k % 7 in (0, 1, 5, 6):
             east, north = at(reach, angle)
-            blocks.append(Block(east, north, *shape, np.degrees(angle)))
+            blocks.append(Block(east, north, shape[0], shape[1], shape[2], np.degrees(angle)))
     return Scene(size, seed, relief=12, lakes=(water,), blocks=tuple(blocks))
 
 
