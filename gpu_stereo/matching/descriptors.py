@@ -19,6 +19,10 @@ class Descriptors(NamedTuple):
 def describe(backend: Backend, images: Array, cost: str) -> Descriptors:
     if cost == "census":
         return Descriptors(backend.census(images), 0)
+    if cost != "ncc":
+        from gpu_stereo.matching.daisy import DAISIES, daisy_words
+
+        return Descriptors(daisy_words(backend, images, DAISIES[cost]), DAISIES[cost].gain)
     views, height, width = images.shape
     words = backend.empty((views, ncc.WORDS, height, width + 2 * PAD), "u4")
     backend.run(ncc.ncc, (views, height, width + 2 * PAD), images, words)

@@ -8,7 +8,7 @@ from gpu_stereo.backends.protocol import Median
 from gpu_stereo.backends.search import MAX_VERTICAL, Penalties
 from gpu_stereo.errors import InputError, check_choice
 
-COSTS = ("census", "ncc")
+COSTS = ("census", "ncc", "daisy")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 from gpu_stereo.backends import pixel
 from gpu_stereo.backends.numpy.backend import NumpyBackend
-from gpu_stereo.backends.pixel import growcut, ncc, shared
+from gpu_stereo.backends.pixel import daisy, growcut, ncc, shared
 from gpu_stereo.backends.search import NO_SITE, PAD, ZERO_CHUNK
 from gpu_stereo.geometry.epipolar import SPACING
 
@@ -110,6 +110,16 @@ def stage_case(name, seed, height, width):
         case "ncc":
             padded = (height, width + 2 * PAD)
             return (2, *padded), (pair, out((2, ncc.WORDS, *padded), "u4"))
+        case "histograms":
+            return shape, (pair, seed % 3, 42.3, out(shape, "u4"))
+        case "daisy" | "signs":
+            padded = (height, width + 2 * PAD)
+            words = out((2, daisy.WORDS + daisy.SIGN_WORDS, *padded), "u4")
+            petals = (pair, *whole(0, 1 << 31, (2, *shape), "u4"), 1 + seed % 2)
+            return (2, *padded), (
+                *(petals if name == "daisy" else (REFERENCE.census(pair), 15)),
+                words,
+            )
         case "full_windows":
             return shape, (pair, -37, 21, 8, out(shape, "u4"))
         case "windows":
