@@ -15,7 +15,7 @@ DOUBT, TRUST = 0.3, 0.5
 """Agreement under the first starts a region, which then takes in all under the second."""
 CALM, BLACK = 0.7, 0.2
 """Water's texture, and the brightness of the darkest water, in times the land's."""
-MIN_PATCHES = 16
+MIN_PATCHES, WIDE_PATCHES = 16, 250
 MIN_AREA, DOUBTED_AREA = 400.0, 50_000.0
 """Square metres."""
 ARM_PATCHES = 24
@@ -120,10 +120,12 @@ def _may_be_water(body: np.ndarray, evidence: Evidence, land: Land, texture: np.
     ripple, still = _usual(texture[inner]), min(_usual(texture[bank]), 1) / 6
     if (shades.max() < BLACK and ripple < CALM / 3) or (shades.max() < 0.6 and ripple < still):
         return _usual(evidence.score[inner]) < DOUBT
-    # A matcher finds some agreement in noise, where it gives heights at all.
-    chance = 0.11 + 0.06 * min(_usual(evidence.matched[inner]), 0.5)
+    # A matcher finds some agreement in waves. What is wide and dark is left to its shore's test.
+    wide = body.sum() >= WIDE_PATCHES and shades.min() < 0.75
+    chance = _usual(evidence.score[inner]) < (0.2 if wide else 0.06)
+    chance |= _usual(evidence.agreement[inner]) < 0.14
     shore = (np.abs(shades - banks) > 0.15).any() or ripple < 2 * still
-    return bool(_usual(evidence.agreement[inner]) < chance and shore and shades.min() < 1.3)
+    return bool(chance and shore and shades.min() < 1.3)
 
 
 def _white_veils(evidence: Evidence, land: Land, core: np.ndarray, least: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`mask`: water and cloud in one image."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from gpu_stereo.landcover.automaton import UNSEEDED, grow
 from gpu_stereo.landcover.classes import COLORS, Cover
 from gpu_stereo.landcover.seeds import Reduced, find_seeds, roughness
 from gpu_stereo.threads import Progress, in_order
+
+log = logging.getLogger(__name__)
 
 TILE = 1024
 MAX_REDUCED_CELLS = 12e6
@@ -84,6 +87,12 @@ def make_mask(
             yield box, labels
 
     if suffix in DRIVERS:
+        if place.camera:
+            log.warning(
+                "%s: its polygons lie on level ground at %.0f m, the middle of the camera's range, "
+                "so they may be metres off. For `dsm --mask`, write a .tif.",
+                *(output, sum(place.camera.height_range) / 2),
+            )
         write_layers(output, [_polygons(tiles(), place)])
     else:
         colors = {int(cover): COLORS[cover] for cover in (Cover.GROUND, *MASKED, Cover.NO_DATA)}
