@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_stereo.backends.pixel.fill import fill
+from gpu_stereo.backends.pixel.fill import LONE_WEIGHT, fill
 from gpu_stereo.backends.pixel.grade import grade, unrest
 from gpu_stereo.backends.pixel.gridding import cells, splat
 from gpu_stereo.backends.pixel.merge import merge, stack
@@ -91,7 +91,7 @@ def match_tile(
             heights, errors = _pair_heights(backend, pair, own, plane, recipe, regrid)
             if many and not recipe.refined:  # open country has no walls to hide ground
                 reach = math.ceil(VOTE_REACH_PX / pair.cell)
-                heights = _filled(backend, heights, wanted, reach, recipe)
+                heights = _filled(backend, heights, wanted, reach, recipe, lone=0.0)
             fill_error = FILLED_VOTE_PX * pair.metres_per_pixel
             backend.run(stack, plane, heights, errors, fill_error, k, layers)
         share = recipe.merge_share if many else 0.5
@@ -110,9 +110,16 @@ def match_tile(
     return Surface(graded[0], np.abs(graded[1]), graded[1] > 0)
 
 
-def _filled(backend: Backend, heights: Array, wanted: Array, reach: int, recipe: Recipe) -> Array:
+def _filled(
+    backend: Backend,
+    heights: Array,
+    wanted: Array,
+    reach: int,
+    recipe: Recipe,
+    lone: float = LONE_WEIGHT,
+) -> Array:
     filled = backend.empty(heights.shape, "f4")
-    backend.run(fill, heights.shape, heights, wanted, reach, 0, recipe.fill_share, filled)
+    backend.run(fill, heights.shape, heights, wanted, reach, 0, lone, recipe.fill_share, filled)
     return filled
 
 

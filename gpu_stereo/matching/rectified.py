@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_stereo.backends.pixel.disparity import compose, negate
-from gpu_stereo.backends.pixel.fill import BLOCK, fill
+from gpu_stereo.backends.pixel.fill import BLOCK, LONE_WEIGHT, fill
 from gpu_stereo.backends.pixel.pyramid import stretch
 from gpu_stereo.backends.protocol import Array, Backend, Median
 from gpu_stereo.backends.search import MAX_OFFSET
@@ -135,7 +135,9 @@ def _filled(device: Backend, measured: Array, images: Array, guided: bool) -> Ar
     _, height, width = measured.shape
     [wanted] = device.upload(np.ones((height // BLOCK + 1, width // BLOCK + 1), np.uint8))
     filled = device.empty(measured.shape, "f4")
-    device.run(fill, measured.shape, measured, wanted, max(height, width), 2, 0.5, filled)
+    device.run(
+        fill, measured.shape, measured, wanted, max(height, width), 2, LONE_WEIGHT, 0.5, filled
+    )
     for median in FILL_MEDIANS if guided else ():
         filled = device.median(filled, images, median)
     return filled

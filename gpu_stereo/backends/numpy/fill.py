@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_stereo.backends.numpy.neighbours import at
-from gpu_stereo.backends.pixel.fill import BLOCK, LONE_NEARNESS, LONE_WEIGHT
+from gpu_stereo.backends.pixel.fill import BLOCK, LONE_NEARNESS
 
 
 def _shore(
@@ -28,6 +28,7 @@ def fill(
     wanted: np.ndarray,
     reach: int,
     nearness: int,
+    lone_weight: float,
     share: float,
     out: np.ndarray,
 ) -> None:
@@ -40,7 +41,7 @@ def fill(
         (low, near, slope), (high, far, _) = np.where(swap, ends[::-1], ends)
         rise = np.minimum(np.maximum(slope * near, 0), (high - low) * near / (near + far))
         lone = np.isnan(high)
-        weight = np.where(lone, np.float32(LONE_WEIGHT), np.float32(1))
+        weight = np.where(lone, lone_weight, np.float32(1))
         length = (near + np.where(lone, near, far)) * (1.4142135 if dx * dy else 1)
         for power in range(max(nearness, LONE_NEARNESS)):
             weight /= np.where(power < np.where(lone, LONE_NEARNESS, nearness), length, 1)
@@ -49,4 +50,6 @@ def fill(
     values, weights = np.swapaxes(lines, 0, 1)
     below = np.array([np.where(values <= value, weights, 0).sum(axis=0) for value in values])
     out[:] = field
-    out[0, y, x] = np.fmin.reduce(np.where(below >= share * weights.sum(axis=0), values, np.nan))
+    out[0, y, x] = np.fmin.reduce(
+        np.where((below > 0) & (below >= share * weights.sum(axis=0)), values, np.nan)
+    )

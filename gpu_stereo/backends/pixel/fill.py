@@ -41,7 +41,7 @@ def _shore(
 
 @shared
 def _offer(
-    field: np.ndarray, y: int, x: int, dy: int, dx: int, reach: int, nearness: int
+    field: np.ndarray, y: int, x: int, dy: int, dx: int, reach: int, nearness: int, lone: float32
 ) -> tuple[float32, float32]:
     """A line's value and weight."""
     low, near, slope = _shore(field, y, x, dy, dx, reach)
@@ -50,7 +50,7 @@ def _offer(
         low, near, slope, high, far = high, far, other, low, near
     if low != low:
         return float32(np.inf), float32(0)
-    value, weight = low, float32(LONE_WEIGHT)
+    value, weight = low, lone
     if high == high:
         value += min(max(slope * near, float32(0)), (high - low) * near / (near + far))
         weight = float32(1)
@@ -71,17 +71,21 @@ def fill(
     wanted: np.ndarray,
     reach: int,
     nearness: int,
+    lone: float32,
     share: float32,
     out: np.ndarray,
 ) -> None:
-    """A hole takes the quantile `share` of the offers, weighted by length^-`nearness`."""
+    """A hole takes the quantile `share` of the offers, weighted by length^-`nearness`.
+
+    `lone` is LONE_WEIGHT, or 0 to fill only between heights and never beyond them.
+    """
     out[0, y, x] = field[0, y, x]
     if field[0, y, x] == field[0, y, x] or not wanted[y // BLOCK, x // BLOCK]:
         return
-    a, wa = _offer(field, y, x, 0, 1, reach, nearness)
-    b, wb = _offer(field, y, x, 1, 0, reach, nearness)
-    c, wc = _offer(field, y, x, 1, 1, reach, nearness)
-    d, wd = _offer(field, y, x, -1, 1, reach, nearness)
+    a, wa = _offer(field, y, x, 0, 1, reach, nearness, lone)
+    b, wb = _offer(field, y, x, 1, 0, reach, nearness, lone)
+    c, wc = _offer(field, y, x, 1, 1, reach, nearness, lone)
+    d, wd = _offer(field, y, x, -1, 1, reach, nearness, lone)
     total, zero, best = wa + wb + wc + wd, float32(0), float32(np.inf)
     if total > zero:
         for value in (a, b, c, d):
