@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 from gpu_stereo.errors import BackendError, GpuStereoError, InputError, RunError
 
 if TYPE_CHECKING:
+    from gpu_stereo.matching.anisotropic import anisotropic_median
     from gpu_stereo.matching.rectified import match
     from gpu_stereo.pipeline.commands.adjust import adjust_images
     from gpu_stereo.pipeline.commands.anaglyph import make_anaglyph
+    from gpu_stereo.pipeline.commands.bench import run_bench
     from gpu_stereo.pipeline.commands.compare import compare
     from gpu_stereo.pipeline.commands.correct import correct
     from gpu_stereo.pipeline.commands.demo import run_demo
@@ -31,6 +33,7 @@ __all__ = [
     "InputError",
     "RunError",
     "adjust_images",
+    "anisotropic_median",
     "compare",
     "correct",
     "diagnose",
@@ -44,6 +47,7 @@ __all__ = [
     "orthorectify",
     "pansharpen",
     "plan_block",
+    "run_bench",
     "run_demo",
     "simulate_scene",
     "solve_sequence",
@@ -52,6 +56,7 @@ __all__ = [
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "adjust_images": "pipeline.commands.adjust",
+    "anisotropic_median": "matching.anisotropic",
     "compare": "pipeline.commands.compare",
     "correct": "pipeline.commands.correct",
     "diagnose": "pipeline.commands.doctor",
@@ -65,6 +70,7 @@ _HOMES = {
     "orthorectify": "pipeline.commands.ortho",
     "pansharpen": "pipeline.commands.pansharpen",
     "plan_block": "pipeline.commands.plan",
+    "run_bench": "pipeline.commands.bench",
     "run_demo": "pipeline.commands.demo",
     "simulate_scene": "pipeline.commands.simulate",
     "solve_sequence": "pipeline.commands.sequence",

@@ -118,6 +118,7 @@ class HostRuntime:
 
     def empty(self, shape, dtype):
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        self.calls["bytes"] += size
         return DeviceArray(self.pinned(size).view(dtype).reshape(shape))
 
     def clear(self, array):
@@ -150,6 +151,12 @@ class HostRuntime:
         start = time.perf_counter()
         work()
         return time.perf_counter() - start
+
+    def peak_memory(self, work):
+        """Nothing is counted as freed."""
+        before = self.calls["bytes"]
+        work()
+        return self.calls["bytes"] - before
 
     def launch(self, kernel, grid, block, values):
         source = with_entries(self.edit(source_of(kernel.file)))

@@ -59,6 +59,11 @@ class CpuBackend(HostArrays):
         """Each view's volume is made when it is aggregated, to hold only one per thread."""
         return descriptors, gain
 
+    def cost_volume(self, volume: Any, sites: np.ndarray, window: Window, view: int) -> np.ndarray:
+        costs = np.empty((*sites.shape[1:], window.cells), np.uint8)
+        cost_view(volume[0], sites, volume[1], window.chunks, window.vertical, view, costs)
+        return costs
+
     def aggregate(
         self, volume: Any, sites: np.ndarray, window: Window, penalties: Penalties
     ) -> Winners:
@@ -68,13 +73,15 @@ class CpuBackend(HostArrays):
         def work(view: int) -> None:
             results = tuple(layer[view] for layer in winners)
             results[0].fill(np.nan)
-            volumes = np.empty((2, *sites.shape[1:], window.cells), np.uint8)
             if window == Window(4):
+                volumes = np.empty((2, *sites.shape[1:], window.cells), np.uint8)
                 aggregate_narrow(descriptors, sites, gain, view, terms, volumes, results)
                 return
-            costs, first = volumes
-            cost_view(descriptors, sites, gain, window.chunks, window.vertical, view, costs)
-            aggregate_view(costs, sites[view], terms, window.chunks, window.planes, first, results)
+            costs, size = (
+                self.cost_volume(volume, sites, window, view),
+                (window.chunks, window.planes),
+            )
+            aggregate_view(costs, sites[view], terms, *size, np.empty_like(costs), results)
 
         self._each(work, (0, 1))
         return winners

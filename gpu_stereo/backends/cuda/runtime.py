@@ -103,6 +103,14 @@ class CupyRuntime:
         end.synchronize()
         return float(cupy.cuda.get_elapsed_time(start, end)) / 1000
 
+    def peak_memory(self, work: Callable[[], object]) -> int:
+        """Bytes on the device. The pool keeps all that it took, so its growth is the peak."""
+        pool = cupy.get_default_memory_pool()
+        pool.free_all_blocks()
+        before = pool.total_bytes()
+        work()
+        return max(int(pool.total_bytes() - before), 0)
+
     def launch(
         self, kernel: Kernel, grid: Dimensions, block: Dimensions, values: Sequence[Any]
     ) -> None:
