@@ -1,0 +1,129 @@
+"""Full scenes: time and memory against size, seams, kills, a lost worker, few file handles.
+
+Usage: python bench/scale.py DATA WORK [PART...]    (WORK needs 12 GB, and keeps the scenes)
+"""
+
+import argparse
+import hashlib
+import os
+import random
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from processes import dsm_command, reunion, run, simulated
+
+import gpu_stereo
+from gpu_stereo.io.dem import DemReader
+from gpu_stereo.report.pictures import hillshade, save_png, stretch
+
+BUDGET = ("--memory", "2GB")
+KILLS = 20
+
+
+def heights_hash(folder: Path) -> str:
+    with DemReader(folder / "dsm.tif") as dsm:
+        return hashlib.sha256(dsm.read().tobytes()).hexdigest()
+
+
+def measured(work: Path, size: int) -> float:
+    views, truth = simulated(work, size)
+    done = run(dsm_command(views, work / "out", *BUDGET))
+    errors, megapixels = gpu_stereo.compare(work / "out" / "dsm.tif", truth), size**2 / 1e6
+    print(
+        f"{megapixels:.0f} Mpx: {done.seconds:.1f} s, {megapixels / done.seconds:.2f} Mpx/s, "
+        f"peak {done.peak / 1e9:.2f} GB, {done.summary['tiles']['count']} tiles; median error "
+        f"{errors.median_error:.3f} m, RMSE {errors.rmse:.2f} m, {errors.completeness:.1f} % "
+        f"within 1 m; report {(work / 'out' / 'report.html').stat().st_size / 1e6:.1f} MB",
+        flush=True,
+    )
+    return done.seconds
+
+
+def growth(data: Path, work: Path) -> None:
+    small, large = measured(work, 3000), measured(work, 9487)
+    print(f"Ten times the pixels take {large / small:.1f} times as long")
+
+
+def full(data: Path, work: Path) -> None:
+    measured(work, 20_000)
+
+
+def seams(data: Path, work: Path) -> None:
+    one, many = (
+        gpu_stereo.make_dsm(reunion(data), work / f"tiles{size}", tile_size=size)
+        for size in (2000, 300)
+    )
+    with DemReader(many.dsm) as dsm:
+        save_png(work / "tiles300.png", stretch(hillshade(dsm.read(), dsm.grid.dx), (0, 1)))
+    print(
+        f"{many.summary['tiles']['count']} tiles against {one.summary['tiles']['count']}: "
+        f"{gpu_stereo.compare(many.dsm, one.dsm).completeness:.1f} % of the cells within 1 m; "
+        f"the hillshade is {work / 'tiles300.png'}"
+    )
+
+
+def kills(data: Path, work: Path) -> None:
+    views, options = simulated(work, 900)[0], ("--tile-size", 256)
+    whole = run(dsm_command(views, work / "whole", *options))
+    expected, chance, same, resumed = heights_hash(work / "whole"), random.Random(0), 0, []
+    command = dsm_command(views, work / "killed", *options)
+    while len(resumed) < KILLS:
+        shutil.rmtree(work / "killed", ignore_errors=True)
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as job:
+            time.sleep(chance.uniform(0.1, 1) * whole.seconds)
+            job.kill()
+        if job.returncode:
+            intact = (
+                not (work / "killed/dsm.tif").exists() or heights_hash(work / "killed") == expected
+            )
+            resumed.append(run(command).summary["tiles"]["resumed"])
+            same += intact and heights_hash(work / "killed") == expected
+    print(f"Killed {KILLS} times: {same} gave the same bytes. Tiles kept: {sorted(resumed)}")
+
+
+def cluster(data: Path, work: Path) -> None:
+    from distributed import Client, LocalCluster
+
+    views = simulated(work, 900)[0]
+    gpu_stereo.make_dsm(views, work / "whole", tile_size=256)
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as nodes, Client(nodes) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill(stage: str, done: int, total: int) -> None:
+            if stage == "tiles" and done == total // 2:
+                psutil.Process(victim).kill()
+
+        address = nodes.scheduler_address
+        gpu_stereo.make_dsm(views, work / "dask", tile_size=256, scheduler=address, progress=kill)
+    same = heights_hash(work / "dask") == heights_hash(work / "whole")
+    print(f"A Dask worker killed half-way: {'the same bytes' if same else 'A DIFFERENT DSM'}")
+
+
+def handles(data: Path, work: Path) -> None:
+    views, truth = simulated(work, 3000)
+    command = dsm_command(views, work / "out", "--tile-size", 144)
+    done = run(["bash", "-c", 'ulimit -n 128; exec "$@"', "-", *command])
+    share = np.round(gpu_stereo.compare(work / "out" / "dsm.tif", truth).completeness, 1)
+    print(f"{done.summary['tiles']['count']} tiles under ulimit -n 128: {share} % within 1 m")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (growth, full, seams, kills, cluster, handles)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
+    given = parser.parse_args()
+    run(dsm_command(simulated(given.work, 900)[0], given.work / "out"))  # compiles
+    for name in given.parts or parts:
+        parts[name](given.data, given.work)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,165 @@
+"""Speed beside OpenCV and CARS, start-up, threads, and the host's share of a GPU run.
+
+Usage: python bench/speed.py DATA WORK [PART...] [--cars PROGRAM]
+
+`matcher` needs the extra opencv. CARS pins its own libraries: install the extra cars in another
+environment, and name its `cars` program.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import resource
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from processes import PROGRAM, dsm_command, reunion, run, simulated
+
+import gpu_stereo
+from gpu_stereo.backends import devices
+from gpu_stereo.backends.select import select_backend
+from gpu_stereo.errors import BackendError
+from gpu_stereo.threads import core_count
+
+SIZE, RANGE = (2112, 1420), 256
+REUNION_HEIGHT = 2300
+
+
+def fastest(work: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def matcher(given: Any) -> None:
+    import cv2
+
+    folder = given.data / "middlebury" / "Motorcycle"
+    left, right = (
+        cv2.resize(cv2.imread(str(folder / f"im{k}.png"), 0), SIZE, interpolation=cv2.INTER_CUBIC)
+        for k in (0, 1)
+    )
+
+    def ours(backend: str, preset: str = "default") -> float:
+        options: Any = {"backend": backend, "preset": preset}
+        return fastest(lambda: gpu_stereo.match(left, right, (0, RANGE - 1), **options), 5)
+
+    def sgbm(mode: int) -> float:
+        theirs = cv2.StereoSGBM_create(0, RANGE, 5, 200, 800, 1, 0, 10, 100, 2, mode)
+        return fastest(lambda: theirs.compute(left, right))
+
+    times = {"match": ours("cpu"), "match --preset fast": ours("cpu", "fast")}
+    with one_core():
+        times["match, one thread"] = ours("cpu")
+    times["OpenCV, 8 paths"] = sgbm(cv2.STEREO_SGBM_MODE_HH)
+    times["OpenCV, 3-way, threaded"] = sgbm(cv2.STEREO_SGBM_MODE_SGBM_3WAY)
+    with contextlib.suppress(BackendError):
+        select_backend("cuda")
+        times["match, CUDA, with transfers"] = ours("cuda")
+    if cv2.cuda.getCudaEnabledDeviceCount():
+        theirs = cv2.cuda.createStereoSGM(0, RANGE, mode=cv2.STEREO_SGBM_MODE_HH)
+        times["OpenCV, CUDA, with transfers"] = fastest(
+            lambda: theirs.compute(cv2.cuda_GpuMat(left), cv2.cuda_GpuMat(right)).download()
+        )
+    else:
+        print("This OpenCV has no CUDA device, so its StereoSGM is left out.")
+    for name, seconds in times.items():
+        speed, ratio = left.size / seconds / 1e6, seconds / times["match"]
+        print(f"{name:30}{seconds:7.2f} s {speed:7.2f} Mpx/s {ratio:6.2f} times match's time")
+
+
+def small(given: Any) -> None:
+    images, out = reunion(given.data), given.work / "reunion"
+    ours = min((run(dsm_command(images, out)) for _ in range(4)), key=lambda done: done.seconds)
+    print(f"Reunion, dsm: {ours.seconds:.1f} s, peak {ours.peak / 1e6:.0f} MB")
+    if not (cars := given.cars or shutil.which("cars")):
+        print("CARS is not installed.")
+        return
+    config = {
+        "input": {
+            "sensors": {path.stem: {"image": str(path.resolve())} for path in images},
+            "initial_elevation": {"default_alt": REUNION_HEIGHT},
+        },
+        "output": {"directory": str((given.work / "cars").resolve()), "resolution": 0.5},
+    }
+    shutil.rmtree(given.work / "cars", ignore_errors=True)
+    (given.work / "cars.json").write_text(json.dumps(config))
+    theirs = run([cars, given.work / "cars.json"])
+    print(
+        f"Reunion, CARS, given the height: {theirs.seconds:.0f} s, peak {theirs.peak / 1e6:.0f} MB,"
+        f" {theirs.seconds / ours.seconds:.0f} times as long"
+    )
+
+
+def start(given: Any) -> None:
+    print(f"--help: {min(run([PROGRAM, '--help']).seconds for _ in range(5)):.2f} s")
+    shutil.rmtree(cache := given.work / "cache", ignore_errors=True)
+    command = dsm_command(reunion(given.data), given.work / "reunion", "--backend", "cpu")
+    cold, warm = (run(command, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)}) for _ in range(2))
+    print(f"The first run compiles for {cold.seconds - warm.seconds:.0f} s")
+
+
+def threads(given: Any) -> None:
+    command = dsm_command(simulated(given.work, 5000)[0], given.work / "out", "--backend", "cpu")
+    every = run(command).seconds
+    with one_core():
+        one = run(command).seconds
+    print(f"dsm on 25 Mpx: {core_count()} cores are {one / every:.2f} times as fast as one")
+
+
+def host(given: Any) -> None:
+    """All core time but the backend's, with the tiles that a GPU takes."""
+    views, work, inside = simulated(given.work, 9487)[0], devices.Devices.run, []
+
+    def counted(self: Any, *arguments: Any) -> Any:
+        started = time.thread_time()
+        try:
+            return work(self, *arguments)
+        finally:
+            inside.append(time.thread_time() - started)
+
+    def used() -> float:
+        return float(np.sum(resource.getrusage(resource.RUSAGE_SELF)[:2]))
+
+    gpu_stereo.make_dsm(reunion(given.data), given.work / "reunion", backend="cpu")
+    with mock.patch.object(devices.Devices, "run", counted):
+        before = used()
+        gpu_stereo.make_dsm(views, given.work / "out", backend="cpu", tile_size=2048)
+    rest = used() - before - sum(inside)
+    print(f"90 Mpx: host {rest / 90:.3f}, CPU backend {sum(inside) / 90:.3f} core-seconds per Mpx")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (matcher, small, start, threads, host)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
+    parser.add_argument("--cars", metavar="PROGRAM")
+    given = parser.parse_args()
+    given.work.mkdir(parents=True, exist_ok=True)
+    for name in given.parts or parts:
+        parts[name](given)
+
+
+if __name__ == "__main__":
+    main()
