@@ -23,6 +23,8 @@ MARGIN_PX = 40
 """Around a tile, so that its neighbours' surfaces meet without a seam."""
 FINE_PIXEL_M = 0.42
 """Between the 30 cm sensors and the half-metre ones."""
+NARROW_BASE = 0.18
+"""Under this B/H, noise in disparity outweighs all fine relief."""
 MAX_CELL_PX = 8
 """For larger cells than this, the images are reduced."""
 CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 1600, 2048, 640, 192
@@ -62,7 +64,9 @@ class Job:
         pairs = tuple(replace(pair, pixel=max(pair.pixel, least)) for pair in survey.pairs)
         used = {view.path for pair in pairs for view in pair.views}
         recipe = choose_recipe(SURFACE_PRESETS, settings.preset, settings.cost)
-        if _one_pass(survey.views) and min(pair.pixel for pair in pairs) > FINE_PIXEL_M:
+        coarse = min(pair.pixel for pair in pairs) > FINE_PIXEL_M
+        wide = max(pair.base_to_height for pair in pairs) > NARROW_BASE
+        if coarse and wide and _one_pass(survey.views):
             recipe = sharpened(recipe)
         return cls(
             grid,

@@ -27,6 +27,7 @@ from gpu_stereo.surface.refinement import refine
 log = logging.getLogger(__name__)
 
 LEAST_SPLIT_PX = 128
+_BATCH = 8192
 
 
 class _TooLarge(MemoryError):
@@ -112,10 +113,10 @@ def _keep(
     best = zip((pairs[0].pair.views[0], pairs[0].right_view()), pairs[0].crops, strict=True)
     at_hand: dict[str, Imagery] = {view.path: Cropped(view, crop) for view, crop in best}
     images = [at_hand.get(view.path) or Plain(view) for view in job.views]
-    # Among all pairs of the many images that only refine, some would agree on water by chance.
+    # Among all pairs of many images, some would agree on water by chance.
     paths = [view.path for view in job.views]
     used = [[paths.index(view.path) for view in found.pair.views] for found in pairs]
-    evidence = tile_evidence(images, grid, matched, job.height, used if job.recipe.refined else ())
+    evidence = tile_evidence(images, grid, matched, job.height, used)
     origin = tile.box
     Evidence(tile.evidence).put(
         box._replace(x=box.x - origin.x, y=box.y - origin.y),
@@ -140,23 +141,21 @@ def _wanted(job: Job, grid: Grid, outlines: Sequence[Any]) -> np.ndarray:
     return shapely.contains_xy(region, *grid.to_map(*np.meshgrid(columns, rows))).view(np.uint8)
 
 
-def _unseen(surface: Surface, pairs: Sequence[Rectified], grid: Grid) -> np.ndarray:
+def _unseen(
+    surface: Surface, pairs: Sequence[Rectified], grid: Grid
+) -> tuple[np.ndarray, np.ndarray]:
     """The filled cells that lie outside the images, or on their no data, in every pair."""
-    unseen = np.isfinite(surface.heights) & ~surface.measured
+    row, column = np.nonzero(np.isfinite(surface.heights) & ~surface.measured)
     for found in pairs:
-        if not unseen.any():
-            break
-        missed = np.zeros(unseen.shape, bool)
+        missed = np.zeros(len(row), bool)
         for view, crop in zip(found.pair.views, found.crops, strict=True):
-            void = np.isnan(crop.pixels)
-            if void.any():
+            if len(row) and (void := np.isnan(crop.pixels)).any():
                 projection = Projection.of(view.camera, grid, surface.heights)
-                x, y = projection.pixels(surface.heights, grid.box)[:, unseen]
-                x, y = (x + 0.5 - crop.box.x) / crop.reduce, (y + 0.5 - crop.box.y) / crop.reduce
-                x, y = (
-                    np.nan_to_num(v).clip(0, n - 1)
-                    for v, n in zip((x, y), void.shape[::-1], strict=True)
-                )
-                missed[unseen] |= void[y.astype(int), x.astype(int)]
-        unseen &= missed
-    return unseen
+                for part in (slice(k, k + _BATCH) for k in range(0, len(row), _BATCH)):
+                    cells = row[part], column[part]
+                    pixels = projection.of_cells(*cells, surface.heights[cells]).T
+                    place = np.nan_to_num(pixels + 0.5 - crop.box[:2]) / crop.reduce
+                    x, y = place.clip(0, np.array(void.shape[::-1]) - 1).astype(int).T
+                    missed[part] |= void[y, x]
+        row, column = row[missed], column[missed]
+    return row, column

@@ -12,6 +12,7 @@ Picture = NDArray[np.uint8]
 # Both ramps stay readable with red-green colour blindness.
 TERRAIN = ((38, 84, 124), (64, 145, 140), (150, 190, 120), (232, 212, 140), (250, 246, 238))
 DIVERGING = ((33, 102, 172), (146, 197, 222), (247, 247, 247), (244, 165, 130), (178, 24, 43))
+_LEVELS = 1025
 
 
 def value_range(values: np.ndarray, percent: float = 1.0) -> tuple[float, float]:
@@ -39,9 +40,12 @@ def colorize(
     ramp: tuple[tuple[int, int, int], ...] = TERRAIN,
 ) -> Picture:
     """(rows, columns, RGBA) along a ramp of evenly spaced colours."""
-    unit, stops = _unit(values, limits), np.linspace(0, 1, len(ramp))
-    channels = [np.interp(unit, stops, channel) for channel in zip(*ramp, strict=True)]
-    return np.rint(np.dstack([*channels, 255 * np.isfinite(values)])).astype(np.uint8)
+    levels, stops = np.linspace(0, 1, _LEVELS), np.linspace(0, 1, len(ramp))
+    channels = [np.interp(levels, stops, channel) for channel in zip(*ramp, strict=True)]
+    table = np.rint(np.column_stack([*channels, np.full(_LEVELS, 255)])).astype(np.uint8)
+    picture = table.take(np.rint(_unit(values, limits) * (_LEVELS - 1)).astype(np.intp), axis=0)
+    picture[..., 3] *= np.isfinite(values)
+    return picture
 
 
 def hillshade(heights: np.ndarray, dx: float = 1.0, dy: float | None = None) -> np.ndarray:

@@ -57,6 +57,14 @@ class Projection:
         down = scale * (y_across * x[..., 1] - x_across * y[..., 1])
         return np.nan_to_num([across, down])
 
+    def of_cells(self, row: np.ndarray, column: np.ndarray, heights: np.ndarray) -> Floats:
+        """(2, n): the image's x and y for a few cells."""
+        (j, v), (i, u) = np.divmod(row, LATTICE), np.divmod(column, LATTICE)
+        u, v = u[:, None, None] / LATTICE, v[:, None, None] / LATTICE
+        top, bottom = ((1 - u) * self.cubics[k, i] + u * self.cubics[k, i + 1] for k in (j, j + 1))
+        powers = np.vander((heights - self.middle) / self.half, 4, increasing=True)
+        return np.einsum("nak,nk->an", top + v * (bottom - top), powers)
+
     def hidden(self, heights: np.ndarray, box: Box, noise: float = 0.0) -> np.ndarray:
         """The cells of `box` from which something higher than `noise` metres hides the sensor."""
         heights = np.ascontiguousarray(heights, np.float32)
