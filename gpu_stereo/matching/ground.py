@@ -19,6 +19,8 @@ from gpu_stereo.matching.pyramid import match_pair
 from gpu_stereo.matching.recipes import Recipe
 
 FILL_REACH_PX = 160
+SHADOW_M = 50.0
+"""A longer hole is more likely a hillside than ground behind a wall."""
 MANY_PAIRS, VOTE_REACH_PX, FILLED_VOTE_PX = 4, 100, 2.0
 """Where many pairs vote, filled holes count too, as poor matches. Ground that a wall hides from
 most pairs would else lose to the few whose window spread the roof over it."""
@@ -90,15 +92,14 @@ def match_tile(
             own = there[7 * k : 7 * k + 7]
             heights, errors = _pair_heights(backend, pair, own, plane, recipe, regrid)
             if many and not recipe.refined:  # open country has no walls to hide ground
-                reach = math.ceil(VOTE_REACH_PX / pair.cell)
-                heights = _filled(backend, heights, wanted, reach, recipe, lone=0.0)
+                heights = _filled(backend, heights, wanted, pair, recipe, VOTE_REACH_PX, lone=0.0)
             fill_error = FILLED_VOTE_PX * pair.metres_per_pixel
             backend.run(stack, plane, heights, errors, fill_error, k, layers)
         share = recipe.merge_share if many else 0.5
         backend.run(merge, plane, layers, scales, share, heights, errors)
 
     cell, step = pairs[0].cell, float(np.median([pair.metres_per_pixel for pair in pairs]))
-    heights = raw = _filled(backend, heights, wanted, math.ceil(FILL_REACH_PX / cell), recipe)
+    heights = raw = _filled(backend, heights, wanted, pairs[0], recipe, FILL_REACH_PX)
     finish = recipe.finish[-1:] if many else recipe.finish
     for median in finish if cell <= SMOOTH_CELL_PX else ():
         heights = backend.median(heights, heights, replace(median, blend=median.blend * step))
@@ -114,12 +115,15 @@ def _filled(
     backend: Backend,
     heights: Array,
     wanted: Array,
-    reach: int,
+    pair: EpipolarPair,
     recipe: Recipe,
+    reach_px: int,
     lone: float = LONE_WEIGHT,
 ) -> Array:
     filled = backend.empty(heights.shape, "f4")
-    backend.run(fill, heights.shape, heights, wanted, reach, 0, lone, recipe.fill_share, filled)
+    reach, shadow = math.ceil(reach_px / pair.cell), SHADOW_M / (pair.cell * pair.pixel)
+    terms = reach, 0, lone, shadow, recipe.fill_share
+    backend.run(fill, heights.shape, heights, wanted, *terms, filled)
     return filled
 
 

@@ -88,17 +88,22 @@ def choose_recipe(presets: dict[str, Recipe], preset: str, cost: str | None) -> 
     return replace(presets[preset], cost=cost)
 
 
-def sharpened(recipe: Recipe) -> Recipe:
+def sharpened(recipe: Recipe, narrow: bool = False) -> Recipe:
     """For images of one pass whose pixels are large beside a house: they agree down to their
-    finest detail, and wide medians would round off what little there is of a roof."""
+    finest detail, and wide medians would round off what little there is of a roof.
+
+    In a `narrow` pair noise outweighs that detail, so the medians stay.
+    """
     if recipe.refined:
         return recipe
+    recipe = replace(recipe, tolerance=1.0, islands=min(recipe.islands, 80), fill_share=0.45)
+    if narrow:
+        slopes = Penalties(p1=26, p2=84, edge_slope=2, edge_reach=20, p1_vertical=40, cost_weight=1)
+        return replace(recipe, penalties=slopes)
     light = (Median(1, inf, blend=1.0),)
     return replace(
         recipe,
         penalties=Penalties(p1=16, p2=84, edge_slope=2, edge_reach=20, p1_vertical=40),
-        tolerance=1.0,
-        islands=min(recipe.islands, 80),
         damping=0.5,
         polish=light if recipe.polish else (),
         finish=light if recipe.finish else (),

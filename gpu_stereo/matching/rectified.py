@@ -136,7 +136,16 @@ def _filled(device: Backend, measured: Array, images: Array, guided: bool) -> Ar
     [wanted] = device.upload(np.ones((height // BLOCK + 1, width // BLOCK + 1), np.uint8))
     filled = device.empty(measured.shape, "f4")
     device.run(
-        fill, measured.shape, measured, wanted, max(height, width), 2, LONE_WEIGHT, 0.5, filled
+        fill,
+        measured.shape,
+        measured,
+        wanted,
+        max(height, width),
+        2,
+        LONE_WEIGHT,
+        math.inf,
+        0.5,
+        filled,
     )
     for median in FILL_MEDIANS if guided else ():
         filled = device.median(filled, images, median)

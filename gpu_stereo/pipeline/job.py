@@ -24,7 +24,7 @@ MARGIN_PX = 40
 FINE_PIXEL_M = 0.42
 """Between the 30 cm sensors and the half-metre ones."""
 NARROW_BASE = 0.18
-"""Under this B/H, noise in disparity outweighs all fine relief."""
+"""Of B/H: about 10 degrees."""
 MAX_CELL_PX = 8
 """For larger cells than this, the images are reduced."""
 CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 1600, 2048, 640, 192
@@ -64,10 +64,8 @@ class Job:
         pairs = tuple(replace(pair, pixel=max(pair.pixel, least)) for pair in survey.pairs)
         used = {view.path for pair in pairs for view in pair.views}
         recipe = choose_recipe(SURFACE_PRESETS, settings.preset, settings.cost)
-        coarse = min(pair.pixel for pair in pairs) > FINE_PIXEL_M
-        wide = max(pair.base_to_height for pair in pairs) > NARROW_BASE
-        if coarse and wide and _one_pass(survey.views):
-            recipe = sharpened(recipe)
+        if min(pair.pixel for pair in pairs) > FINE_PIXEL_M and _one_pass(survey.views):
+            recipe = sharpened(recipe, max(pair.base_to_height for pair in pairs) < NARROW_BASE)
         return cls(
             grid,
             tuple(view for view in survey.views if view.path in used or recipe.refined),

@@ -29,6 +29,7 @@ def fill(
     reach: int,
     nearness: int,
     lone_weight: float,
+    shadow: float,
     share: float,
     out: np.ndarray,
 ) -> None:
@@ -39,10 +40,11 @@ def fill(
         ends = _shore(field[0], y, x, dy, dx, reach), _shore(field[0], y, x, -dy, -dx, reach)
         swap = (ends[1][0] < ends[0][0]) | np.isnan(ends[0][0])
         (low, near, slope), (high, far, _) = np.where(swap, ends[::-1], ends)
-        rise = np.minimum(np.maximum(slope * near, 0), (high - low) * near / (near + far))
         lone = np.isnan(high)
-        weight = np.where(lone, lone_weight, np.float32(1))
         length = (near + np.where(lone, near, far)) * (1.4142135 if dx * dy else 1)
+        straight, shadows = (high - low) * near / (near + far), np.maximum(length / shadow, 1)
+        rise = np.minimum(np.maximum(slope * near, straight * (shadows - 1)), straight)
+        weight = np.where(lone, lone_weight, 1 / (shadows * shadows))
         for power in range(max(nearness, LONE_NEARNESS)):
             weight /= np.where(power < np.where(lone, LONE_NEARNESS, nearness), length, 1)
         lines.append((low + np.nan_to_num(rise), np.where(np.isnan(low), 0, weight)))

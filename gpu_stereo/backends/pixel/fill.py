@@ -2,7 +2,7 @@
 
 Each of four lines through a hole offers a value: the surface at its lower end, continued with its
 own slope, but never above the straight line between the two ends. So a hole in a hillside is
-bridged, and one beside a wall is ground.
+bridged, and one beside a wall is ground. A line too long for any wall's shadow is straight.
 """
 
 import numpy as np
@@ -41,7 +41,13 @@ def _shore(
 
 @shared
 def _offer(
-    field: np.ndarray, y: int, x: int, dy: int, dx: int, reach: int, nearness: int, lone: float32
+    field: np.ndarray,
+    y: int,
+    x: int,
+    dy: int,
+    dx: int,
+    reach: int,
+    terms: tuple[int, float32, float32],
 ) -> tuple[float32, float32]:
     """A line's value and weight."""
     low, near, slope = _shore(field, y, x, dy, dx, reach)
@@ -50,13 +56,14 @@ def _offer(
         low, near, slope, high, far = high, far, other, low, near
     if low != low:
         return float32(np.inf), float32(0)
-    value, weight = low, lone
+    (nearness, weight, shadow), value, one = terms, low, float32(1)
+    length = (near + (far if high == high else near)) * (float32(1.4142135) if dx * dy else one)
     if high == high:
-        value += min(max(slope * near, float32(0)), (high - low) * near / (near + far))
-        weight = float32(1)
+        straight, shadows = (high - low) * near / (near + far), max(length / shadow, one)
+        value += min(max(slope * near, straight * (shadows - one)), straight)
+        weight = one / (shadows * shadows)
     else:
-        far, nearness = near, LONE_NEARNESS
-    length = (near + far) * (float32(1.4142135) if dx * dy else float32(1))
+        nearness = LONE_NEARNESS
     for _ in range(nearness):
         weight /= length
     return value, weight
@@ -72,20 +79,23 @@ def fill(
     reach: int,
     nearness: int,
     lone: float32,
+    shadow: float32,
     share: float32,
     out: np.ndarray,
 ) -> None:
     """A hole takes the quantile `share` of the offers, weighted by length^-`nearness`.
 
     `lone` is LONE_WEIGHT, or 0 to fill only between heights and never beyond them.
+    A wall hides at most the length `shadow`; lines of twice that are straight.
     """
     out[0, y, x] = field[0, y, x]
     if field[0, y, x] == field[0, y, x] or not wanted[y // BLOCK, x // BLOCK]:
         return
-    a, wa = _offer(field, y, x, 0, 1, reach, nearness, lone)
-    b, wb = _offer(field, y, x, 1, 0, reach, nearness, lone)
-    c, wc = _offer(field, y, x, 1, 1, reach, nearness, lone)
-    d, wd = _offer(field, y, x, -1, 1, reach, nearness, lone)
+    terms = nearness, lone, shadow
+    a, wa = _offer(field, y, x, 0, 1, reach, terms)
+    b, wb = _offer(field, y, x, 1, 0, reach, terms)
+    c, wc = _offer(field, y, x, 1, 1, reach, terms)
+    d, wd = _offer(field, y, x, -1, 1, reach, terms)
     total, zero, best = wa + wb + wc + wd, float32(0), float32(np.inf)
     if total > zero:
         for value in (a, b, c, d):
