@@ -66,6 +66,8 @@ def main() -> None:
             print("Interrupted.", file=sys.stderr, flush=True)
             os._exit(INTERRUPTED)
         raise
-    except GpuStereoError as error:
+    except MemoryError:
+        sys.exit("Error: the memory ran out. Free some, or give `dsm` a smaller --memory.")
+    except (GpuStereoError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError | BackendError) else 1)

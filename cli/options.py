@@ -7,7 +7,9 @@ import typer
 
 Cameras = Annotated[
     list[Path] | None,
-    typer.Option("--camera", metavar="FILE", help="Once per image, if it is not found by itself."),
+    typer.Option(
+        "--camera", metavar="FILE", help="If not found: once per image, or one frame table."
+    ),
 ]
 Preset = Annotated[
     str | None, typer.Option(metavar="fast|default|urban|terrain", help="Speed against accuracy.")

@@ -1,9 +1,10 @@
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..console import progress_bar
+from ..console import AsJson, print_json, progress_bar
 from ..options import Cameras
 
 
@@ -15,6 +16,7 @@ def command(
     resolution: Annotated[
         float | None, typer.Option(metavar="M", help="The pixel size; by default the images'.")
     ] = None,
+    as_json: AsJson = False,
 ) -> None:
     """Show a raw pair in depth, for glasses with red on the left.
 
@@ -28,6 +30,9 @@ def command(
         result = make_anaglyph(
             left, right, output, cameras=cameras or (), resolution=resolution, progress=progress
         )
+    if as_json:
+        print_json(asdict(result))
+        return
     print(
         f"{result.path}: {result.width} x {result.height} px, with {result.screen_height:.0f} m in "
         f"the screen's plane; {result.pointing:.1f} px of vertical parallax removed"

@@ -37,8 +37,8 @@ def command(
 
     with progress_bar() as progress:
         result = run_bench(output, sizes=size or SIZES, progress=progress)
-    (print_json if as_json else _print)(result)
-    if any(row["agrees"] is False for row in result["rows"]):
+    (print_json if as_json else _print)(result.summary)
+    if not result.agree:
         raise typer.Exit(1)
 
 

@@ -23,7 +23,7 @@ def command(
     ] = None,
     crs: Annotated[str | None, _option("CRS", "Default: the local UTM zone.", "--crs")] = None,
     heights: Annotated[
-        str | None, _option("DATUM", "ellipsoid (default), egm96, egm2008, or a geoid grid.")
+        str | None, _option("DATUM", "ellipsoid (an RPC's own), egm96, egm2008, or a geoid grid.")
     ] = None,
     roi: Annotated[
         tuple[float, float, float, float] | None,

@@ -88,5 +88,5 @@ def command(
         f"{result.unfilled:,} stay void.\n"
         f"Tolerance {result.tolerance:.1f} m, least step {result.min_step:.1f} m, "
         f"height error {result.height_error:.1f} m.\n"
-        f"Wrote {result.output} and {result.sources}"
+        f"Wrote {result.path} and {result.sources}"
     )

@@ -1,9 +1,10 @@
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..console import progress_bar
+from ..console import AsJson, print_json, progress_bar
 from ..options import Bands, Cameras, band_numbers
 
 
@@ -29,6 +30,7 @@ def command(
     crs: Annotated[
         str | None, typer.Option("--crs", metavar="CRS", help="By default the DSM's, or UTM.")
     ] = None,
+    as_json: AsJson = False,
 ) -> None:
     """Put images on the map, leaving out the ground that buildings and hills hide.
 
@@ -52,4 +54,7 @@ def command(
             crs=crs,
             progress=progress,
         )
+    if as_json:
+        print_json(asdict(result))
+        return
     print(f"{result.path}: {result.width} x {result.height} cells, {result.cells:,} with data")

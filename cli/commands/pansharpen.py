@@ -1,9 +1,10 @@
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..console import progress_bar
+from ..console import AsJson, print_json, progress_bar
 from ..options import Bands, Cameras, band_numbers
 
 
@@ -13,6 +14,7 @@ def command(
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A GeoTIFF.")],
     cameras: Cameras = None,
     bands: Bands = None,
+    as_json: AsJson = False,
 ) -> None:
     """Give a colour image the sharpness of the panchromatic one taken with it.
 
@@ -27,4 +29,7 @@ def command(
         result = pansharpen(
             pan, color, output, cameras=cameras or (), bands=band_numbers(bands), progress=progress
         )
-    print(result.path)
+    if as_json:
+        print_json(asdict(result))
+        return
+    print(f"{result.path}: {result.bands} bands")

@@ -32,4 +32,4 @@ def command(
         scene = simulate_scene(
             output, size=size, views=views, seed=seed, frames=frames, progress=progress
         )
-    print(*scene.views, scene.truth, sep="\n")
+    print(*filter(None, [*scene.images, scene.table, scene.truth]), sep="\n")

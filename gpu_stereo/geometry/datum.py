@@ -15,10 +15,11 @@ from gpu_stereo.geometry.camera import Floats
 class VerticalDatum:
     """The WGS 84 ellipsoid, or a geoid with the absolute path of its grid.
 
-    Height above the datum = ellipsoidal height - undulation.
+    Height above the datum = ellipsoidal height - undulation. With no grid, nothing is converted:
+    the name, if any, is that of the datum which the cameras are in.
     """
 
-    name: str = "ellipsoid"
+    name: str | None = "ellipsoid"
     grid: str | None = None
 
     def undulation(self, lon: ArrayLike, lat: ArrayLike) -> Floats:

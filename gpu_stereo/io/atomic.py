@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from gpu_stereo.errors import InputError, RunError
 
 PathLike = str | os.PathLike[str]
 PARTIAL_PREFIX = ".partial-"
+_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_FORBIDDEN = errno.EACCES, errno.EROFS, errno.EPERM, errno.ENAMETOOLONG
 
 
 def partial_name(path: Path) -> Path:
@@ -20,22 +23,51 @@ def partial_name(path: Path) -> Path:
 
 
 def make_folder(path: PathLike) -> Path:
+    """The folder, once it is known to take files."""
     folder = Path(path)
+    if re.match(r"/vsi|\w{2,}:/", os.fspath(path)):
+        raise InputError(f"{path}: is not on this machine. Write to a local or mounted folder.")
+    check_encoding(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"{folder}: cannot be made a folder ({error.strerror}). Choose another output."
         ) from error
+    try:
+        probe = partial_name(folder / "probe")
+        probe.touch()
+        probe.unlink(missing_ok=True)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
     return folder
+
+
+def check_encoding(path: PathLike) -> None:
+    """GDAL takes names only as UTF-8."""
+    try:
+        os.fspath(path).encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{os.fspath(path)!a}: its name is not in UTF-8. Rename it.") from None
+
+
+def _unwritable(path: Path, error: OSError) -> InputError | RunError:
+    if error.errno in _FULL:
+        return RunError(
+            f"{path}: the disk is full. Free some space and run the same command again."
+        )
+    return InputError(f"{path}: cannot be written ({error.strerror}). Choose another output.")
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """A temporary path that takes the name `path` if the block ends without an error."""
     final = Path(path)
-    if final.is_dir():
+    if os.path.isdir(final):
         raise InputError(f"{final}: is a folder. Give the name of a file to write.")
+    if os.path.exists(final) and not os.path.isfile(final):
+        raise InputError(f"{final}: is a device or a pipe. Give the name of a file to write.")
+    check_encoding(final)
     make_folder(final.parent)
     partial = partial_name(final)
     try:
@@ -45,14 +77,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         os.replace(partial, final)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise RunError(
-                f"{final}: the disk is full. Free some space and run the same command again."
-            ) from error
-        if error.errno in (errno.EACCES, errno.EROFS, errno.EPERM):
-            raise InputError(
-                f"{final}: cannot be written ({error.strerror}). Choose another output."
-            ) from error
+        if error.errno in _FULL + _FORBIDDEN:
+            raise _unwritable(final, error) from error
         raise
     finally:
         partial.unlink(missing_ok=True)

@@ -1,7 +1,6 @@
 """Reading a camera file of any name: its content says what it is."""
 
 import os
-import re
 from pathlib import Path
 
 from gpu_stereo.errors import InputError
@@ -28,11 +27,19 @@ def read_camera(path: PathLike, image: PathLike | None = None, *, rigorous: bool
         return parse_camera_json(name, text)
     if camera := parse_rpc_text(name, text):
         return camera
-    if image is not None and re.search("kappa", text[:10_000], re.IGNORECASE):
+    if image is not None and is_frame_table(name):
         from gpu_stereo.io.frame_table import read_frame
 
         return read_frame(Path(name), Path(image))
     raise InputError(f"{name}: holds no camera in a supported format. Give {_KNOWN}.")
+
+
+def is_frame_table(path: PathLike) -> bool:
+    """Such a table holds the cameras of many images."""
+    if not os.path.isfile(path) or os.path.getsize(path) > _MAX_BYTES:
+        return False
+    head = read_text(path).lstrip()[:10_000]
+    return not head.startswith(("<", "{")) and "kappa" in head.lower()
 
 
 def dimap_rpc_file(path: PathLike) -> Path | None:

@@ -78,6 +78,8 @@ def _sidecar(image: str) -> Path | None:
 def find_camera(image: str, dataset: Any, camera_file: PathLike | None) -> tuple[Camera, str]:
     """The camera in the image's own pixels, and where it came from."""
     file = camera_file or _sidecar(image)
+    if file and Path(file).suffix.lower() == ".vrt":  # as `adjust` writes, beside its camera
+        file = _sidecar(os.fspath(file)) or file
     if file is None and not dataset.tags(ns="RPC"):
         tables = list(Path(image).parent.glob("[!.]*opk.csv"))
         file = tables[0] if len(tables) == 1 else None

@@ -1,5 +1,6 @@
 """Surface classes that users bring: vector maps, strokes and masks."""
 
+import logging
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.io.placement import Placement
 from gpu_stereo.io.vector import Layer, burn, read_layers
 from gpu_stereo.landcover.classes import Cover
+
+log = logging.getLogger(__name__)
 
 CLASS_FIELDS = ("class", "label", "cover", "natural", "landuse", "fclass", "type", "kind", "класс")
 WORDS = {
@@ -50,7 +53,8 @@ def read_map(path: PathLike, crs: str) -> CoverMap:
     import shapely
 
     found: dict[Cover, list[np.ndarray]] = {}
-    for layer, covers in _classified(path):
+    layers = list(_classified(path))
+    for layer, covers in layers:
         # A map's "land" is the backdrop on which its lakes are drawn.
         kept = (shapely.get_dimensions(layer.geometries) == 2) & (covers != Cover.NO_DATA)
         kept &= (covers != Cover.GROUND) | (layer.column("clcode") is not None)
@@ -60,7 +64,9 @@ def read_map(path: PathLike, crs: str) -> CoverMap:
         kept &= np.isfinite(shapely.length(shapes))
         for cover in np.unique(covers[kept]):
             found.setdefault(Cover(cover), []).append(shapes[kept & (covers == cover)])
-    if not found:
+    if not layers:  # as `mask` writes for a clear scene
+        log.warning("%s: is empty, so it marks nothing", path)
+    elif not found:
         raise InputError(
             f"{path}: has no polygons of water or vegetation. Name the layer, or fill a text "
             "field 'class', with water, sea, cloud or vegetation."

@@ -12,10 +12,9 @@ from gpu_stereo.geometry.reproject import LONLAT
 from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.io.geoid import recorded_datum
 from gpu_stereo.io.table import HEIGHT, LATITUDE, LONGITUDE, match_columns, read_table
-from gpu_stereo.io.vector import DRIVERS, Layer, read_layers
+from gpu_stereo.io.vector import VECTOR_SUFFIXES, Layer, read_layers
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", "")
-VECTOR_SUFFIXES = (*DRIVERS, ".kml", ".gml", ".fgb", ".sxf")
 # Altimeter products' own names go before the general ones, which may be a DEM's height.
 HEIGHTS = ("h", "glas_z", "h_li", "h_mean", "h_te_best_fit", "elev_lowestmode", "d_elev", *HEIGHT)
 COLUMNS = {

@@ -18,7 +18,7 @@ from rasterio.windows import Window
 from gpu_stereo.errors import InputError, RunError
 from gpu_stereo.geometry.frame import LOCAL_CRS
 from gpu_stereo.geometry.grid import Box, Grid
-from gpu_stereo.io.atomic import PathLike, atomic_path, partial_name
+from gpu_stereo.io.atomic import PathLike, atomic_path, check_encoding, partial_name
 
 BLOCK = 512
 MAX_SIDE = 1_000_000
@@ -30,7 +30,7 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 
 def open_raster(path: PathLike) -> Any:
     """A rasterio dataset for any path or URL that GDAL opens."""
-    name = os.fspath(path)
+    check_encoding(name := os.fspath(path))
     try:
         dataset = rasterio.open(name)
     except GDAL_ERRORS as error:
@@ -58,6 +58,11 @@ def reading(path: PathLike) -> Iterator[None]:
             f"{os.fspath(path)}: its pixels cannot be read ({error.__cause__ or error}). "
             "The file is truncated or damaged; copy or download it again."
         ) from error
+
+
+def check_tiff_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in ("", ".tif", ".tiff", ".gtiff"):
+        raise InputError(f"{path}: would be a GeoTIFF under another name. End the name in .tif.")
 
 
 class BlockWriter:
@@ -100,6 +105,7 @@ def create_raster(
 
     `profile` goes to rasterio, for `rpcs` or `photometric`.
     """
+    check_tiff_name(path)
     if isinstance(grid, Grid):
         profile["crs"] = None if grid.crs in ("", LOCAL_CRS) else grid.crs
         profile["transform"] = rasterio.Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north)

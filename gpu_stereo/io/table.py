@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -15,6 +16,8 @@ from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.io.text import read_text
+
+log = logging.getLogger(__name__)
 
 LONGITUDE = ("lon", "longitude", "long", "lng", "lon_dd", "долгота")
 LATITUDE = ("lat", "latitude", "lat_dd", "широта")
@@ -33,8 +36,12 @@ HEIGHT = (
 DELIMITERS = ",;\t| "
 MAX_TITLE_LINES = 100
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_UNITS = r"m|meters?|metres?|dd|deg|degrees?|decimal degrees|°|px|pixels?|s|м|град"
+_OTHER_UNITS = re.compile(r"km|cm|mm|ft|feet|foot|rad|radians?|gon|grads?|км")
+# What a spreadsheet saves for a failed formula, in any language, or for a column too narrow.
+_FAILED_CELL = re.compile(r"#([^\sa-zа-я]+[!?]|\w/\w|NV|#{3,})")  # noqa: RUF001
 # Only our own units are dropped from a name: "range (km)" must not pass for metres.
-_UNIT = re.compile(r"[\s_,]*[(\[\s_,](m|meters?|metres?|deg|degrees?|°|px|pixels?|s)[)\]]?$")
+_UNIT = re.compile(rf"[\s_,]*[(\[\s_,]({_UNITS})[)\]]?$")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -150,13 +157,20 @@ def read_table(
             )
     width = max(place for place, name in enumerate(header) if name) + 1
     cells: dict[str, list[str]] = {column: [] for column in places}
-    numbers = []
+    numbers: list[int] = []
+    commented = []
     reader = _reader(io.StringIO("\n".join(lines[start + 1 :])), delimiter)
     try:
         for row in map(_trimmed, reader):
-            if not any(row) or row[0].startswith("#") or row == header:
-                continue
             number = start + 1 + reader.line_num
+            if not any(row) or row == header:
+                continue
+            if row[0].startswith("#") and not (_FAILED_CELL.fullmatch(row[0]) and any(row[1:])):
+                if len(row) >= width and any(map(_NUMBER.match, row)):
+                    commented.append(str(number))
+                continue
+            if not numbers and _is_units(f"{path}, line {number}", row, places):
+                continue
             if any(row[max(width, len(header)) :]) or (delimiter == "," and any(row[width:])):
                 raise InputError(
                     f"{path}, line {number}: has {len(row)} values for {width} columns. "
@@ -169,9 +183,25 @@ def read_table(
         raise InputError(
             f"{path}, line {start + 1 + reader.line_num}: {error}. Check the quotation marks."
         ) from error
+    if commented:
+        log.warning(
+            "%s: leaving out rows that start with #: line %.80s", path, ", ".join(commented)
+        )
     if not numbers:
         raise InputError(f"{path}: has a header but no rows. Add them below it.")
     return Table(str(path), cells, numbers, delimiter)
+
+
+def _is_units(where: str, row: Sequence[str], places: Mapping[str, int]) -> bool:
+    """Whether a row gives the columns' units. Those that we do not count in are refused."""
+    if any(map(_NUMBER.match, row)):
+        return False
+    units = {key: row[at].strip("()[] ").casefold() for key, at in places.items() if at < len(row)}
+    for column, unit in units.items():
+        if _OTHER_UNITS.fullmatch(unit):
+            raise InputError(f"{where}: {column} is in {unit}. Give metres, degrees and pixels.")
+    given = set(units.values()) - MISSING
+    return bool(given) and all(re.fullmatch(_UNITS, unit) for unit in given)
 
 
 def match_columns(header: Sequence[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int]:

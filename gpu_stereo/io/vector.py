@@ -14,9 +14,10 @@ from rasterio import Affine
 from gpu_stereo.errors import InputError, RunError
 from gpu_stereo.geometry.grid import Grid
 from gpu_stereo.geometry.reproject import convert
-from gpu_stereo.io.atomic import PARTIAL_PREFIX, PathLike, atomic_path
+from gpu_stereo.io.atomic import PARTIAL_PREFIX, PathLike, atomic_path, check_encoding
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".shp": "ESRI Shapefile"}
+VECTOR_SUFFIXES = (*DRIVERS, ".kml", ".gml", ".fgb", ".sxf")
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def read_layers(path: PathLike) -> list[Layer]:
     import pyogrio
     import shapely
 
-    name = os.fspath(path)
+    check_encoding(name := os.fspath(path))
     if not os.path.exists(name):
         raise InputError(f"{name}: no such file. Check the path.")
     layers = []

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_stereo.backends.protocol import Backend
 from gpu_stereo.errors import InputError
-from gpu_stereo.geometry.datum import VerticalDatum
+from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, convert
 from gpu_stereo.io.dem import create_dem
@@ -23,7 +23,7 @@ from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.pipeline.cover import SceneCover, judge
 from gpu_stereo.pipeline.finished import Draft, Finished
 from gpu_stereo.pipeline.given import Given, open_given
-from gpu_stereo.pipeline.heights import DatumChange, points_on
+from gpu_stereo.pipeline.heights import DatumChange, points_on, surface_datum
 from gpu_stereo.pipeline.imagery import Plain, Sharpened
 from gpu_stereo.pipeline.job import Job
 from gpu_stereo.pipeline.laser import Laser
@@ -61,7 +61,8 @@ class Extras:
             points_on(Draft(job.grid), laser.shots.points, settings.laser)
         elif settings.footprint:
             raise InputError("--footprint is the size of laser shots. Give --laser with it.")
-        return cls(open_datum(settings.heights), first, _given(settings, job, first), color, laser)
+        datum = surface_datum(job.views, settings.heights, bool(settings.gcp or laser))
+        return cls(datum, first, _given(settings, job, first), color, laser)
 
 
 def _given(settings: Settings, job: Job, first: View) -> Given | None:
@@ -90,7 +91,7 @@ def assemble(
     scene = Matched(job.grid, images, finished.heights, finished.evidence)
     cover = judge(scene, backend, extras.given, partial(_sea_level, job.grid, extras.datum))
 
-    move, summary = Move(), {}
+    move, summary = Move(), dict[str, Any](heights=extras.datum.name)
     if extras.laser:
         # The grid moves with the surface, so that no height is interpolated; but a region that
         # was asked for stays, and the surface moves through it by whole cells.
@@ -138,6 +139,8 @@ def _status(folder: Path, box: Box) -> tuple[np.ndarray, np.ndarray]:
 
 def _sea_level(grid: Grid, datum: VerticalDatum) -> float | None:
     """The geoid's height in the middle of the scene, if there is a grid for it."""
+    if datum != ELLIPSOID and not datum.grid:  # the cameras' own datum
+        return 0.0 if datum.name else None
     middle = convert(grid.crs, LONLAT, *grid.to_map(grid.width / 2, grid.height / 2))
     try:
         return float((datum if datum.grid else open_datum("egm96")).undulation(*middle))

@@ -13,10 +13,10 @@ from gpu_stereo.geometry.reproject import cell_map
 from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.io.image import View
 from gpu_stereo.io.raster import open_raster, reading
+from gpu_stereo.io.vector import VECTOR_SUFFIXES
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.surface.ortho import Projection
 
-VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".sxf")
 PIECE = 256
 
 Given = Callable[[Grid, np.ndarray], np.ndarray]

@@ -1,5 +1,7 @@
 """Bringing DEMs and points to one vertical datum, for the commands that compare heights."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +9,17 @@ import numpy as np
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
+from gpu_stereo.geometry.frame import LOCAL_CRS, FrameCamera
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, convert, lattice, spread
 from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.io.dem import Dem
-from gpu_stereo.io.geoid import datum_name, open_datum
+from gpu_stereo.io.geoid import datum_name, open_datum, recorded_datum
+from gpu_stereo.io.image import View
 from gpu_stereo.io.points import Points
 from gpu_stereo.io.table import refuse_swapped
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,46 @@ def stated(given: PathLike | None, recorded: str | None) -> PathLike | None:
     if datum_name(given) not in ("ellipsoid", "egm96", "egm2008"):
         open_datum(given)
     return given
+
+
+def camera_datum(views: Sequence[View]) -> str | None:
+    """What the cameras count heights from; None for frames on a map whose CRS does not say."""
+    names = {
+        recorded_datum(camera.crs, {})[1]
+        if isinstance(camera, FrameCamera) and camera.crs not in ("", LOCAL_CRS)
+        else ELLIPSOID.name
+        for camera in (view.camera for view in views)
+    }
+    if len(known := sorted(filter(None, names))) > 1:
+        raise InputError(
+            f"{views[0].path}: the cameras' heights are above {' and '.join(known)}. "
+            "Give all cameras in one vertical datum."
+        )
+    return known[0] if known else None
+
+
+def surface_datum(views: Sequence[View], wanted: PathLike | None, tied: bool) -> VerticalDatum:
+    """The datum `wanted` for the views' DSM, or else their cameras' own.
+
+    A DSM that is `tied` to control points or laser shots has their ellipsoidal heights.
+    """
+    own, source = ELLIPSOID.name if tied else camera_datum(views), views[0].camera_source
+    if own == ELLIPSOID.name:
+        return open_datum(wanted or own)
+    if own is None and wanted:
+        log.warning(
+            "%s: does not say what its heights are above; taking the ellipsoid. If it is a geoid, "
+            "leave out --heights, and name it in the cameras' CRS, as in EPSG:32735+3855.",
+            source,
+        )
+        return open_datum(wanted)
+    if own is None:
+        log.info("%s: names no vertical datum, so the DSM is in its own and records none", source)
+    elif wanted and datum_name(wanted) != own:
+        raise InputError(
+            f"{source}: has heights above {own}, as the DSM will. Leave out --heights."
+        )
+    return VerticalDatum(own)
 
 
 def points_on(dem: Dem, points: Points, path: PathLike) -> Points:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class StereoPair:
     def slices(self, heights: Heights) -> Iterator[Heights]:
         span = (heights[1] - heights[0]) * self.base_to_height / self.pixel
         edges = np.linspace(*heights, max(math.ceil(span / SLICE_PX), 1) + 1).tolist()
-        return zip(edges, edges[1:], strict=False)
+        return pairwise(edges)
 
 
 def common_pixel(sizes: tuple[float, float]) -> float:

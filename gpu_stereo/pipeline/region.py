@@ -1,5 +1,6 @@
 """The ground that a run covers, and the grid of its DSM."""
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,9 +18,13 @@ from gpu_stereo.pipeline.pairs import Heights, StereoPair
 from gpu_stereo.pipeline.settings import Settings
 from gpu_stereo.pipeline.survey import Survey
 
+log = logging.getLogger(__name__)
+
 MAX_CELLS = 20_000_000_000
 MAX_SIDE = 1_000_000
 FINEST_CELL_PX = 1 / 8
+LEAST_CELLS = 6
+MAX_STRETCH = 1.05
 _ROUND_SIZES = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
 
 
@@ -48,10 +53,19 @@ def choose_grid(survey: Survey, settings: Settings) -> tuple[Grid, list[Any]]:
     outlines = [_outline(pair, centre, (low - spare, high + spare)) for pair in survey.pairs]
     whole = shapely.union_all(outlines)
     bounds = whole.bounds
+    units = cell_size(centre)
+    across = math.sqrt(whole.area * units[0] * units[1]) / 1e-6
+    if settings.resolution and resolution > max(across / LEAST_CELLS, 2 * typical):
+        raise InputError(
+            f"--resolution is {resolution:g} m, and the images share only about {across:.0f} m of "
+            "ground. Give smaller cells."
+        )
+    if settings.crs:
+        _warn_of_stretch(centre, float(lon), float(lat))
     if settings.roi:
         region = _region(settings.roi, centre, whole)
         outlines, bounds = list(shapely.intersection(outlines, region)), region.bounds
-    dx, dy = (float(f"{1e-6 * resolution / metres:.9g}") for metres in cell_size(centre))
+    dx, dy = (float(f"{1e-6 * resolution / metres:.9g}") for metres in units)
     grid = Grid.covering(crs, bounds, dx, dy)
     if grid.width * grid.height > MAX_CELLS or max(grid.width, grid.height) > MAX_SIDE:
         raise InputError(
@@ -60,6 +74,20 @@ def choose_grid(survey: Survey, settings: Settings) -> tuple[Grid, list[Any]]:
             "smaller --roi."
         )
     return grid, outlines
+
+
+def _warn_of_stretch(centre: Grid, lon: float, lat: float) -> None:
+    """Far from where a CRS is meant for, its metres are not the ground's."""
+    step = 1e-4
+    x, y = convert(LONLAT, centre.crs, np.full(2, lon), np.array([lat, lat - step]))
+    across, down = cell_size(centre)
+    length = math.hypot((x[1] - x[0]) * across, (y[1] - y[0]) * down) / centre.dx
+    if not 1 / MAX_STRETCH < (stretch := length / (step * 111_132)) < MAX_STRETCH:
+        log.warning(
+            "--crs %.60s draws this ground at %.2f times its size, and so its cells and slopes. "
+            "Check that it is meant for this place.",
+            *(centre.crs, stretch),
+        )
 
 
 def _rounded(metres: float) -> float:

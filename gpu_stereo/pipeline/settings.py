@@ -25,7 +25,7 @@ class Settings:
     band: int | None = None
     resolution: float | None = None
     crs: str | None = None
-    heights: str = "ellipsoid"
+    heights: str | None = None
     roi: tuple[float, float, float, float] | None = None
     dem: str | None = None
     height_range: tuple[float, float] | None = None

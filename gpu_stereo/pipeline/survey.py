@@ -136,7 +136,8 @@ def _survey_pair(
     errors, across = pointing_errors(pair.cameras, matches)
     dx, dy = (np.median(errors[modal(errors)]) * across * (not oriented)).tolist()
     right = replace(right, camera=ShiftedCamera(right.camera, dx, dy))
-    log.info("Pointing: %s is corrected by %.2f, %.2f px", right.path, dx, dy)
+    if not oriented:
+        log.info("Pointing: %s is corrected by %.2f, %.2f px", right.path, dx, dy)
     summary = {"pointing": {"image": right.path, "dx": dx, "dy": dy, "matches": len(matches)}}
     pair = replace(pair, views=(left, right))
     return Survey(pair.views, (pair,), *_spread(matches.ground[:, 2]), summary)
@@ -151,8 +152,8 @@ def _checked_pair(left: View, right: View, declared: Heights, widest: Heights) -
         h = sum(declared) / 2
         bounds = "" if declared != widest else " at heights from {:g} to {:g} m".format(*widest)
         raise InputError(
-            f"The images do not overlap{bounds}: {_whereabouts(left, h)}; {_whereabouts(right, h)}. "
-            "Give two images of the same ground, with their own cameras."
+            f"The images do not overlap{bounds}: {_whereabouts(left, h)}; "
+            f"{_whereabouts(right, h)}. Give two images of the same ground, with their own cameras."
         )
     box, heights = sites[len(sites) // 2]
     h = sum(heights) / 2

@@ -14,7 +14,7 @@ from gpu_stereo.io.dem import DemReader
 from gpu_stereo.matching.pyramid import match_pair
 from gpu_stereo.matching.recipes import SURFACE_PRESETS
 from gpu_stereo.pipeline.commands.dsm import make_dsm
-from gpu_stereo.simulate.writing import SimulatedScene
+from gpu_stereo.pipeline.commands.simulate import SimulateResult
 
 WINDOW = Window(4)
 RANGE = 256
@@ -91,12 +91,12 @@ def _triangles(size: int) -> np.ndarray:
     return (origins + halves).reshape(-1, 3, 2).astype(np.int32)
 
 
-def pipeline_workload(backend: str, scene: SimulatedScene, output: Path) -> Workload:
+def pipeline_workload(backend: str, scene: SimulateResult, output: Path) -> Workload:
     def heights(dsm: Path) -> np.ndarray:
         with DemReader(dsm) as ours, DemReader(scene.truth) as truth:
             return ours.resample(truth.grid)
 
     # Backends choose tiles of their own size, whose noise differs.
     return Workload(
-        "pipeline", lambda: make_dsm(scene.views, output, backend=backend).dsm, heights, None, 1.0
+        "pipeline", lambda: make_dsm(scene.images, output, backend=backend).dsm, heights, None, 1.0
     )

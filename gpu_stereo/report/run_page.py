@@ -46,15 +46,16 @@ def _headline(summary: Summary) -> str:
     where = f"in {crs}, above {_datum(summary)}" if crs else "in a local frame"
     device = ", ".join(summary["gpus"]) or f"the {summary['backend']} backend"
     return (
-        f"{grid['width']:,} \N{MULTIPLICATION SIGN} {grid['height']:,} cells of {grid['cell_m']:g} m "
-        f"{where}. Made from {len(summary['images'])} images in "
+        f"{grid['width']:,} \N{MULTIPLICATION SIGN} {grid['height']:,} cells of "
+        f"{grid['cell_m']:g} m {where}. Made from {len(summary['images'])} images in "
         f"{sum(summary['seconds'].values()):.1f} s on {device}."
     )
 
 
 def _datum(summary: Summary) -> str:
-    name = _name(summary["settings"]["heights"])
-    return "the WGS 84 ellipsoid" if name.lower() == "ellipsoid" else f"the geoid {name}"
+    name = summary["heights"]
+    names = {"ellipsoid": "the WGS 84 ellipsoid", None: "the cameras' vertical datum"}
+    return names.get(name, f"the geoid {name}")
 
 
 def _name(path: str) -> str:

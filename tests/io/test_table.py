@@ -32,6 +32,8 @@ def read(folder, content):
         PLAIN.replace("1458.5", '"1,458.5"').replace("-", "\u2212"),
         "Points with lon lat h in degrees\n" + PLAIN,
         "sep=;\nid;lon;lat;h\na;-122,18;46,125;1.458,5\nb;10,5;-3,25;12\n",
+        PLAIN.replace("h\n", "h\n[deg],[deg],[m]\n"),
+        PLAIN + "# measured in May, by GPS\n########\n",
         "# " + PLAIN.replace("-122.18", "237.82"),
     ],
 )
@@ -43,6 +45,11 @@ def test_every_spelling_gives_the_same_numbers(tmp_path, content):
     ("content", "message"),
     [
         ("title\n\n" + PLAIN + "\n1,2,high\n", "line 7: h is 'high'"),
+        (PLAIN + "#VALUE!,2,3\n", "line 4: lon is '#VALUE!'"),
+        (PLAIN + "#ЗНАЧ!,2,3\n", "line 4: lon is '#"),
+        (PLAIN + "#N/A,2,3\n", "line 4: lon has no value"),
+        (PLAIN.replace("h\n", "h\ndeg,deg,ft\n"), "line 2: h is in ft"),
+        (PLAIN + "deg,deg,m\n", "line 4: lon is 'deg'"),
         (PLAIN + "1,2\n", "line 4: h has no value"),
         (PLAIN + "1,5,2,5,30\n", "line 4: has 5 values for 3 columns"),
         (PLAIN + '1,2,"1,234"\n', "line 4: .* decimals or thousands"),
@@ -57,6 +64,10 @@ def test_every_spelling_gives_the_same_numbers(tmp_path, content):
 def test_faults_are_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+def test_a_row_that_is_commented_out_is_named(tmp_path, caplog):
+    assert read(tmp_path, PLAIN + "#1,2,3\n") == VALUES and "line 4" in caplog.text
 
 
 def test_swapped_coordinates_are_told_by_the_scene():

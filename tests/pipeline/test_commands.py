@@ -71,7 +71,7 @@ def test_bench_reaches_every_kernel_of_a_gpu(two_gpus, monkeypatch):
     monkeypatch.setattr(bench, "kernel_workloads", lambda *given: workloads(*given)[:-1])
     pipeline = bench.pipeline_workload
     monkeypatch.setattr(bench, "pipeline_workload", lambda _, *rest: pipeline("cpu", *rest))
-    rows = [row for row in bench.run_bench(sizes=[96])["rows"] if row["backend"] == "cuda"]
+    rows = [row for row in bench.run_bench(sizes=[96]).summary["rows"] if row["backend"] == "cuda"]
     assert all(row["agrees"] and row["gpu_to_cpu"] > 0 for row in rows)
     assert {row["work"] for row in rows if row["transfer_s"] and row["peak_bytes"]} == KERNELS
 

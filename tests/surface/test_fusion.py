@@ -43,7 +43,7 @@ def run(tmp_path):
         for path, dem in zip(paths, dems, strict=True):
             write_raster(path, *(dem if isinstance(dem, tuple) else (dem, GRID)))
         result = module.fuse(paths, tmp_path / "fused.tif", **options)
-        with rasterio.open(result.output) as fused, rasterio.open(result.sources) as sources:
+        with rasterio.open(result.path) as fused, rasterio.open(result.sources) as sources:
             return result, fused.read(1), *sources.read()
 
     return run
@@ -148,7 +148,7 @@ def test_datums_are_converted_and_recorded(tmp_path):
     given = {"input_heights": ["ellipsoid", geoid], "heights": geoid}
     result = module.fuse(paths, tmp_path / "fused.tif", **given)
     assert result.inputs[1].offset == pytest.approx(0, abs=0.01)
-    with DemReader(result.output) as dem:
+    with DemReader(result.path) as dem:
         assert dem.datum == "local.tif"
         np.testing.assert_allclose(dem.read(), terrain() - 47, atol=1e-3)
 

@@ -48,7 +48,11 @@ def adjust_images(
     rigorous: bool = False,
     progress: Progress | None = None,
 ) -> AdjustResult:
-    """With `rigorous`, WorldView images use their pushbroom model in place of their RPC."""
+    """Correct the cameras of overlapping images by tie points, and by the control points `gcp`.
+
+    With `rigorous`, WorldView images use their pushbroom model in place of their RPC. Returns the
+    images with their corrected cameras, in the folder `output`, and those that were left out.
+    """
     views = open_views(images, cameras)
     if rigorous:
         views = [_rigorous(view) for view in views]

@@ -50,7 +50,8 @@ def make_anaglyph(
 ) -> AnaglyphResult:
     """Write a .png or .tif of the common ground, turned so that the parallax runs along its rows.
 
-    `left` is red. Higher ground looks nearer, whichever image is given first.
+    `left` is red. Higher ground looks nearer, whichever image is given first. Returns the
+    picture's path and size, and the height that lies in its plane.
     """
     check_length("--resolution", resolution)
     as_png = Path(output).suffix.lower() == ".png"

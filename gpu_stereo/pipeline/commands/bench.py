@@ -8,6 +8,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -37,13 +38,24 @@ REPEATS, REPEAT_SECONDS = 5, 1.0
 AGREEING = 0.99
 
 
+@dataclass(frozen=True)
+class BenchResult:
+    """Whether all backends `agree`. `summary` is bench.json."""
+
+    agree: bool
+    summary: dict[str, Any]
+
+
 def run_bench(
     output: PathLike | None = None,
     *,
     sizes: Sequence[int] = SIZES,
     progress: Progress | None = None,
-) -> dict[str, Any]:
-    """The content of bench.json, which is written with bench.png into the folder `output`."""
+) -> BenchResult:
+    """Time each kernel and the pipeline on each backend, for images with sides of `sizes`.
+
+    The folder `output` gets bench.json and bench.png. Returns the timings.
+    """
     if not sizes or not all(64 <= size <= 8192 for size in sizes):
         raise InputError(f"--size is {list(sizes)}. Give sides from 64 to 8192 pixels.")
     folder = None if output is None else make_folder(output)
@@ -65,7 +77,7 @@ def run_bench(
     if folder:
         write_json(folder / "bench.json", result)
         draw_speeds(folder / "bench.png", hardware, rows)
-    return result
+    return BenchResult(all(row["agrees"] is not False for row in rows), result)
 
 
 def _at_size(size: int, backends: Sequence[Backend], scratch: Path) -> list[dict[str, Any]]:

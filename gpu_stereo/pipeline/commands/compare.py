@@ -9,14 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_stereo.errors import InputError
+from gpu_stereo.errors import InputError, check_choice
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.geometry.reproject import LONLAT, bilinear, cell_map, cell_size
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting, write_json, write_text
 from gpu_stereo.io.dem import DemReader, create_dem
 from gpu_stereo.io.laser import HDF5_SUFFIXES, read_shots
-from gpu_stereo.io.points import TABLE_SUFFIXES, VECTOR_SUFFIXES
+from gpu_stereo.io.points import TABLE_SUFFIXES
+from gpu_stereo.io.vector import VECTOR_SUFFIXES
+from gpu_stereo.pipeline.arguments import check_length, listed
 from gpu_stereo.pipeline.heights import DatumChange, points_on, stated
 from gpu_stereo.report.accuracy import draw_comparison
 from gpu_stereo.surface.accuracy import Accuracy, Errors
@@ -26,7 +28,7 @@ log = logging.getLogger(__name__)
 
 MAX_SHIFT = 10
 SEARCH_POINTS = 30_000
-MIN_SEARCH_POINTS = 20
+MIN_POINTS = 20
 OVERVIEW = 900
 FILES = ("accuracy.json", "accuracy.png", "difference.tif", "difference.csv")
 POINT_SUFFIXES = (*TABLE_SUFFIXES, *VECTOR_SUFFIXES, *HDF5_SUFFIXES, ".parquet")
@@ -36,7 +38,7 @@ Truth = tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Comparison(Accuracy):
+class CompareResult(Accuracy):
     """The figures, after taking out the DSM's displacement (`east`, `north`, `up`), in metres."""
 
     east: float
@@ -54,24 +56,22 @@ def compare(
     tolerance: float = 1.0,
     columns: Sequence[str] = (),
     truth_heights: PathLike | None = None,
-) -> Comparison:
-    """Each truth cell or point against the DSM cell that it falls in.
+) -> CompareResult:
+    """Judge a DSM: each truth cell or point against the DSM cell that it falls in.
 
     `coregister="cells"` first removes the best shift in whole cells and the median height
     difference; `"fine"` finds a fraction of a cell, and interpolates the DSM. The folder `output`
-    gets the figures, the differences, and a picture with their map and histogram.
+    gets the figures, the differences, and a picture. Returns the figures of DSM minus truth.
     """
-    if coregister not in ("none", "cells", "fine"):
-        raise InputError(f"--coregister: is {coregister!r}. Give none, cells or fine.")
-    if not 0 < tolerance < math.inf:
-        raise InputError(f"--tolerance: is {tolerance}. Give metres above 0.")
+    check_choice("--coregister", coregister, ("none", "cells", "fine"))
+    check_length("--tolerance", tolerance)
     files = [Path(output, name) for name in FILES] if output is not None else []
     refuse_overwriting(files, [dsm, truth])
     with ExitStack() as stack:
         dem = stack.enter_context(DemReader(dsm))
         source: _Points | _Raster
         if Path(truth).suffix.lower() in POINT_SUFFIXES:
-            source = _Points(dem, truth, columns, truth_heights)
+            source = _Points(dem, truth, listed(columns), truth_heights)
         else:
             source = _Raster(dem, stack.enter_context(DemReader(truth)), truth_heights)
         x, y = (0.0, 0.0) if coregister == "none" else _shift(dem, source, coregister, tolerance)
@@ -89,10 +89,14 @@ def compare(
             raise InputError(
                 f"{dsm}: has no height at any point of {truth}. Give truth of the same ground."
             )
+        if errors.count < MIN_POINTS:
+            log.warning(
+                "%s: meets the DSM in too few points to judge it by: %d", truth, errors.count
+            )
         up = 0.0 if coregister == "none" else float(np.median(errors.sample()))
         width, height = cell_size(dem.grid)
         figures = asdict(errors.accuracy(tolerance, up))
-        result = Comparison(
+        result = CompareResult(
             **figures, east=x * width, north=0 - y * height, up=up, tolerance=tolerance
         )
         if files:
@@ -173,7 +177,7 @@ def _shift(
         np.array(part)[:, dem.inside(*part[:2])][:, ::step].copy() for part in source.parts()
     ]
     column, row, h = np.concatenate(samples, axis=1)
-    if len(h) < MIN_SEARCH_POINTS:
+    if len(h) < MIN_POINTS:
         raise InputError(
             f"{dem.path}: has only {len(h)} truth points on it, too few to find a shift. "
             "Leave out --coregister."

@@ -1,13 +1,23 @@
 """`correct`: a DSM with its height bias removed by laser altimetry."""
 
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
 
 import numpy as np
 
 from gpu_stereo.geometry.reproject import cell_size
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
 from gpu_stereo.io.dem import DemReader, create_dem
+from gpu_stereo.pipeline.arguments import listed
 from gpu_stereo.pipeline.laser import Laser, LaserCorrection
+
+
+@dataclass(frozen=True)
+class CorrectResult(LaserCorrection):
+    """The correction, and the DSM that has it."""
+
+    path: Path
 
 
 def correct(
@@ -20,15 +30,16 @@ def correct(
     columns: Sequence[str] = (),
     laser_heights: PathLike | None = None,
     terrain: bool = False,
-) -> LaserCorrection:
+) -> CorrectResult:
     """Write the DSM plus the constant, or `plane`, that best fits the shots.
 
     `footprint` is a diameter in metres, by default the product's or 65. `columns` names the height
     column, or longitude, latitude and height. Shots are above the ellipsoid unless their file or
     `laser_heights` says otherwise. `terrain` keeps shots that give the ground under trees.
+    Returns the path, the correction and its uncertainty.
     """
     refuse_overwriting([output], [dsm, laser])
-    shots = Laser.read(laser, footprint, columns, laser_heights, terrain)
+    shots = Laser.read(laser, footprint, listed(columns), laser_heights, terrain)
     with DemReader(dsm) as dem:
         found = shots.against(dem, plane)
     shots.warn(found)
@@ -39,4 +50,4 @@ def correct(
             north = ((grid.height - 1) / 2 - box.y - np.arange(box.height)) * height / 1000
             change = found.height + found.tilt_east * east + found.tilt_north * north[:, None]
             writer.write(box, (dem.read(box) + change).astype(dem.dtype))
-    return found
+    return CorrectResult(**asdict(found), path=Path(output))

@@ -24,7 +24,7 @@ class Finding:
 
 
 def diagnose() -> list[Finding]:
-    """The last finding says what `--backend auto` takes."""
+    """Check this machine. Returns the findings; the last says what `backend="auto"` takes."""
     import rasterio
 
     versions = [f"Python {platform.python_version()}", f"GDAL {rasterio.__gdal_version__}"]

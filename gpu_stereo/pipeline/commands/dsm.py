@@ -15,11 +15,12 @@ from gpu_stereo.backends.select import select_backend
 from gpu_stereo.errors import InputError, RunError
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
 from gpu_stereo.io.dem import DemReader
-from gpu_stereo.io.geoid import open_datum
+from gpu_stereo.io.geoid import datum_name, open_datum
 from gpu_stereo.io.image import View
 from gpu_stereo.io.run_folder import DSM, QUALITY, REPORT, RUN, open_run_folder
-from gpu_stereo.pipeline.arguments import open_views
+from gpu_stereo.pipeline.arguments import listed, open_views
 from gpu_stereo.pipeline.assembly import Extras, assemble
+from gpu_stereo.pipeline.heights import camera_datum
 from gpu_stereo.pipeline.job import Job
 from gpu_stereo.pipeline.record import Journal, summarise
 from gpu_stereo.pipeline.region import choose_grid
@@ -60,11 +61,12 @@ def make_dsm(
 
     `settings` are the options of `gpu-stereo dsm`, such as `resolution=0.5` or `fill=False`; they
     win over those in the file `config`. `progress` is called with a stage, done and total.
+    Returns the files that were written, and the content of run.json.
     """
     chosen, journal = make_settings(settings, config), Journal()
-    count = 1 if isinstance(images, str | os.PathLike) else len(images)
-    if not 2 <= count <= MAX_VIEWS:
-        raise InputError(f"A DSM takes from 2 to {MAX_VIEWS} images, and {count} were given.")
+    images = listed(images)
+    if not 2 <= len(images) <= MAX_VIEWS:
+        raise InputError(f"A DSM takes from 2 to {MAX_VIEWS} images, not {len(images)}.")
     with journal.stage("opening"):
         views = open_views(images, chosen.cameras, chosen.band)
     return _run(views, output, chosen, False, journal, progress)
@@ -130,7 +132,8 @@ def _check_files(views: Sequence[View], output: PathLike, settings: Settings) ->
     for file in settings.files:
         if ":" not in file and not file.startswith("/vsi") and not os.path.exists(file):
             raise InputError(f"{file}: no such file. Check the path.")
-    open_datum(settings.heights)
+    if settings.heights and camera_datum(views) != datum_name(settings.heights):
+        open_datum(settings.heights)
 
 
 def _with_usable_dem(job: Job) -> Job:
@@ -149,7 +152,7 @@ def _with_usable_dem(job: Job) -> Job:
 def _warn(summary: dict[str, Any]) -> None:
     cells = summary["cells"]
     share = cells["measured"] / max(cells["measured"] + cells["filled"], 1)
-    if share < POOR_SHARE:
+    if cells["filled"] and share < POOR_SHARE:
         log.warning(
             "Only %.0f %% of the heights are measured, and the rest are filled in. The images may "
             "differ too much in season or angle.",

@@ -16,9 +16,10 @@ from gpu_stereo.geometry.reproject import cell_size, convert, wrapped
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
 from gpu_stereo.io.dem import DemReader, create_dem
 from gpu_stereo.io.geoid import datum_name
-from gpu_stereo.io.raster import create_raster
+from gpu_stereo.io.raster import check_tiff_name, create_raster
 from gpu_stereo.io.scratch import scratch_beside
 from gpu_stereo.io.water_mask import read_water
+from gpu_stereo.pipeline.arguments import check_length, listed
 from gpu_stereo.pipeline.heights import DatumChange, stated
 from gpu_stereo.surface.fusion import Fused, Reason, Thresholds, fuse_pair, replaced
 from gpu_stereo.surface.regions import Store, Workspace
@@ -45,7 +46,7 @@ class FusedInput:
 class FuseResult:
     """The files written, the best input's cells by fate, and the thresholds applied to it."""
 
-    output: Path
+    path: Path
     sources: Path
     inputs: tuple[FusedInput, ...]
     unchanged: int
@@ -76,11 +77,16 @@ def fuse(
     """Repair the voids, false water and blunders of the first DEM from the others, best first.
 
     The result has the first DEM's grid, extended over all inputs with `union`. Beside it,
-    `NAME_source.tif` says where each cell came from and why.
+    `NAME_source.tif` says where each cell came from and why. Returns both paths, each input's
+    part and offset, and the thresholds; those that are not given follow from the data.
     """
-    output = Path(output)
-    sources = output.with_name(f"{output.stem}_source.tif")
-    _check(dems, input_heights, building_area, [tolerance, min_step, height_error])
+    dems, input_heights, output = listed(dems), listed(input_heights), Path(output)
+    check_tiff_name(output)
+    sources = output.parent / f"{output.stem}_source.tif"
+    _check(dems, input_heights, building_area)
+    check_length("--tolerance", tolerance)
+    check_length("--min-step", min_step)
+    check_length("--height-error", height_error)
     refuse_overwriting([output, sources], [*dems, water])
     with ExitStack() as stack:
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=128 << 20))
@@ -136,17 +142,14 @@ def _check(
     dems: Sequence[PathLike],
     input_heights: Sequence[PathLike],
     building_area: float,
-    thresholds: Sequence[float | None],
 ) -> None:
-    if isinstance(dems, str | Path) or not 2 <= len(dems) <= 255:
+    if not 2 <= len(dems) <= 255:
         raise InputError("fuse: takes from 2 to 255 DEMs. List them, the best first.")
     if input_heights and len(input_heights) != len(dems):
         raise InputError(
             f"--input-heights: given {len(input_heights)} times for {len(dems)} DEMs. "
             "Give it once for each, in order."
         )
-    if not all(value is None or 0 < value < math.inf for value in thresholds):
-        raise InputError("fuse: a threshold is not a positive number. Give metres above 0.")
     if not building_area >= 0:
         raise InputError(f"--building-area: is {building_area}. Give square metres, or 0.")
 
@@ -195,6 +198,8 @@ def _load(
 ) -> Store:
     store = space.stored(dtype, lambda box: change.applied(dem.resample(grid, box), grid, box))
     if not any(np.isfinite(store.read(box)).any() for box in space.blocks()):
+        if dem.grid == grid:
+            raise InputError(f"{dem.path}: has no heights at all. Check its no-data value.")
         raise InputError(
             f"{dem.path}: has no height within the first DEM's extent. Check that they show the "
             "same ground, or give --union to join them."

@@ -21,7 +21,7 @@ from gpu_stereo.io.geoid import record_datum
 from gpu_stereo.io.mesh import TinFile, read_tin
 from gpu_stereo.io.raster import MAX_SIDE, create_raster
 from gpu_stereo.io.vector import burn
-from gpu_stereo.pipeline.arguments import check_length, map_crs
+from gpu_stereo.pipeline.arguments import check_length, listed, map_crs
 from gpu_stereo.surface.merging import BLOCK, Source, merge
 from gpu_stereo.surface.tin import Mesh
 from gpu_stereo.threads import Progress
@@ -51,16 +51,19 @@ def grid_tins(
     crs: str | None = None,
     progress: Progress | None = None,
 ) -> GridResult:
-    """Interpolate meshes or points. The grid is by default that of the first one's source."""
-    if not tins:
+    """Interpolate meshes or points, best first, by default on the grid of the first one's source.
+
+    Returns the raster's path and size, and the changes of CRS that were applied.
+    """
+    if not (tins := listed(tins)):
         raise InputError("No TIN was given. Name at least one mesh or layer of points.")
     check_length("--resolution", resolution)
     refuse_overwriting([output], tins)
     files = [read_tin(path) for path in tins]
     datums = {tin.datum: path for path, tin in zip(tins, files, strict=True) if tin.datum}
     if len(datums) > 1:
-        listed = ", ".join(f"{path} above {datum}" for datum, path in datums.items())
-        raise InputError(f"The heights are in different datums: {listed}. Convert them to one.")
+        named = ", ".join(f"{path} above {datum}" for datum, path in datums.items())
+        raise InputError(f"The heights are in different datums: {named}. Convert them to one.")
     target = crs or next((tin.crs for tin in files if tin.crs), "")
     if target:
         map_crs(target, "--crs" if crs else tins[0])

@@ -51,7 +51,11 @@ def make_mask(
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> MaskResult:
-    """Write a .tif (0 ground, 1 water, 2 cloud), or polygons as .gpkg, .geojson or .shp."""
+    """Write a .tif (0 ground, 1 water, 2 cloud), or polygons as .gpkg, .geojson or .shp.
+
+    `strokes` is a vector file that overrides the seeds. Returns the path, and the shares of water
+    and cloud.
+    """
     suffix = Path(output).suffix.lower()
     if suffix not in (".tif", ".tiff", *DRIVERS):
         raise InputError(
@@ -87,13 +91,14 @@ def make_mask(
             yield box, labels
 
     if suffix in DRIVERS:
-        if place.camera:
+        polygons = _polygons(tiles(), place)
+        if place.camera and polygons.geometries.size:
             log.warning(
                 "%s: its polygons lie on level ground at %.0f m, the middle of the camera's range, "
                 "so they may be metres off. For `dsm --mask`, write a .tif.",
                 *(output, sum(place.camera.height_range) / 2),
             )
-        write_layers(output, [_polygons(tiles(), place)])
+        write_layers(output, [polygons])
     else:
         colors = {int(cover): COLORS[cover] for cover in (Cover.GROUND, *MASKED, Cover.NO_DATA)}
         with create_raster(

@@ -1,9 +1,8 @@
 """`ortho`: a true orthoimage on any DEM."""
 
 import logging
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +11,17 @@ from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
 from gpu_stereo.geometry.epipolar import bounding_box
 from gpu_stereo.geometry.footprint import ground_pixel
+from gpu_stereo.geometry.frame import LOCAL_CRS
 from gpu_stereo.geometry.grid import Grid
 from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
 from gpu_stereo.io.bands import color_bands, storage, stored
 from gpu_stereo.io.dem import DemReader
-from gpu_stereo.io.geoid import open_datum
+from gpu_stereo.io.geoid import datum_name, open_datum
 from gpu_stereo.io.image import View, open_view
 from gpu_stereo.io.raster import MAX_SIDE, create_raster
-from gpu_stereo.pipeline.arguments import check_length, local_crs, map_crs, open_views
+from gpu_stereo.pipeline.arguments import check_length, listed, local_crs, map_crs, open_views
+from gpu_stereo.pipeline.heights import camera_datum
 from gpu_stereo.pipeline.imagery import Imagery, Plain, Sharpened
 from gpu_stereo.pipeline.mosaic import BLOCK, Mosaic
 from gpu_stereo.threads import Progress, in_order
@@ -42,7 +43,7 @@ class OrthoResult:
 
 
 def orthorectify(
-    images: Sequence[PathLike] | PathLike,
+    images: Sequence[PathLike],
     dem: PathLike,
     output: PathLike,
     *,
@@ -54,22 +55,19 @@ def orthorectify(
     crs: str | None = None,
     progress: Progress | None = None,
 ) -> OrthoResult:
-    """Ground that the first image cannot see comes from the next, or has no data.
+    """Put images on the map. Ground that the first cannot see comes from the next, or has no data.
 
     `color` is the multispectral companion of the first image. A DEM with cells of about one
-    pixel, such as a DSM, gives the grid, unless `resolution` or `crs` asks for another.
+    pixel, such as a DSM, gives the grid, unless `resolution` or `crs` asks for another. Returns
+    the orthoimage's path and size.
     """
     check_length("--resolution", resolution)
-    views = open_views([images] if isinstance(images, str | os.PathLike) else images, cameras)
-    refuse_overwriting([output], [*(view.path for view in views), dem, color, *cameras])
+    views = open_views(images, cameras)
+    refuse_overwriting([output], [*(view.path for view in views), dem, color, *listed(cameras)])
     with DemReader(dem) as reader:
-        if not (dem_heights or reader.datum):
-            log.warning(
-                "%s: does not say what its heights are above; taking the ellipsoid. For SRTM and "
-                "its like, give --dem-heights egm96.",
-                dem,
-            )
-        datum = open_datum(dem_heights or reader.datum or ELLIPSOID.name)
+        if not reader.grid.crs and getattr(views[0].camera, "crs", None) == LOCAL_CRS:
+            reader.grid, reader.datum = replace(reader.grid, crs=LOCAL_CRS), ELLIPSOID.name
+        datum = _datum(views, reader, dem_heights)
         grounds = [_on_dem(view, reader, datum) for view in views]
         grid = _output_grid(views[0], np.hstack(grounds), reader.grid, resolution, crs)
         sources: list[Imagery] = [
@@ -87,6 +85,29 @@ def orthorectify(
             if not cells:
                 raise InputError(f"{views[0].path}: has no data on {dem}. Check both files.")
     return OrthoResult(Path(output), grid.width, grid.height, cells)
+
+
+def _datum(views: Sequence[View], dem: DemReader, given: PathLike | None) -> VerticalDatum:
+    """What turns the DEM's heights into the cameras'."""
+    own, name = camera_datum(views), given or dem.datum
+    if own == ELLIPSOID.name:
+        if not name:
+            log.warning(
+                "%s: does not say what its heights are above; taking the ellipsoid. For SRTM and "
+                "its like, give --dem-heights egm96.",
+                dem.path,
+            )
+        return open_datum(name or own)
+    if own is None and given:
+        return open_datum(given)
+    if own and name and datum_name(name) != own:
+        raise InputError(
+            f"{dem.path}: has heights above {name}, and the cameras above {own}. "
+            "Give a DEM in the cameras' datum."
+        )
+    if own is None:
+        log.info("%s: names no vertical datum; taking the DEM's", views[0].camera_source)
+    return VerticalDatum(own)
 
 
 def _on_dem(view: View, dem: DemReader, datum: VerticalDatum) -> np.ndarray:
@@ -130,7 +151,7 @@ def _output_grid(
         seen = bounding_box(x, y, 1).clipped(dem.box)
         mostly = 4 * seen.width * seen.height >= dem.width * dem.height
         return dem if mostly or seen.empty else dem.window(seen)
-    crs = map_crs(crs) if crs else local_crs(lon, lat)
+    crs = map_crs(crs) if crs else LOCAL_CRS if dem.crs == LOCAL_CRS else local_crs(lon, lat)
     x, y = convert(LONLAT, crs, *ground[:2])
     across, down = cell_size(Grid(crs, x.mean(), y.mean() + 0.5, 1, 1, 1, 1))
     size = resolution or float(f"{pixel:.2g}")

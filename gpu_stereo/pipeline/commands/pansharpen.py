@@ -38,7 +38,10 @@ def pansharpen(
     bands: Sequence[int] | None = None,
     progress: Progress | None = None,
 ) -> PansharpenResult:
-    """Write red, green, blue and any near infrared, with `pan`'s pixels, type and camera."""
+    """Write red, green, blue and any near infrared, with `pan`'s pixels, type and camera.
+
+    `bands` are their numbers in `color`. Returns the path, and the shift that aligned the two.
+    """
     sharp, colored = open_views([pan, color], cameras)
     refuse_overwriting([output], [sharp.path, colored.path, *cameras])
     image = Sharpened.of(sharp, colored, bands)

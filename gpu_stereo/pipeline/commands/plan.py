@@ -23,7 +23,7 @@ from gpu_stereo.io.vector import read_layers
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.landcover.seeds import Reduced, find_seeds, roughness
 from gpu_stereo.orientation.planning import Layout, Pair
-from gpu_stereo.pipeline.arguments import open_views
+from gpu_stereo.pipeline.arguments import listed, open_views
 from gpu_stereo.pipeline.block import checked_layout
 from gpu_stereo.threads import Progress, in_order
 
@@ -54,10 +54,14 @@ def plan_block(
     height: float | None = None,
     progress: Progress | None = None,
 ) -> PlanResult:
-    """`roi` is (west, south, east, north) in degrees, or a file of polygons.
+    """Find how images overlap, and choose their stereo pairs.
 
-    With `output`, writes plan.json, plan.geojson and plan.png into that folder.
+    `roi` is (west, south, east, north) in degrees, or a file of polygons. The folder `output` gets
+    plan.json, plan.geojson and plan.png. Returns the pairs, and the share of the region in stereo.
     """
+    if height is not None and not abs(height) <= 10_000:
+        raise InputError(f"--height is {height:g}. Give metres above the ellipsoid.")
+    images, cameras = listed(images), listed(cameras)
     views = open_views(images, cameras)
     if output is not None:
         inputs = [gcp, *cameras, *images, roi if isinstance(roi, str | os.PathLike) else None]

@@ -73,10 +73,12 @@ def solve_sequence(
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> SequenceResult:
-    """`focal_length` is in millimetres and `pixel_size` (x, y) in micrometres.
+    """Solve the cameras of the frames that `table` lists, and if `dense`, make their DSM.
 
-    `aim` is the aim point's (lon, lat, h); without it, results are in the local frame. `roll` is
-    a frame's file and its rough roll in degrees, for when the images cannot tell hills from pits.
+    `focal_length` is in millimetres and `pixel_size` (x, y) in micrometres. `aim` is the aim
+    point's (lon, lat, h); without it, results are in the local frame. `roll` is a frame's file and
+    its rough roll in degrees, for when the images cannot tell hills from pits. Returns the DSM,
+    the frames with their cameras, and those that were left out.
     """
     _check_options(focal_length, pixel_size, aim)
     settings = make_settings({"resolution": resolution, "backend": backend, "preset": "terrain"})

@@ -38,7 +38,10 @@ def make_tin(
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> TinResult:
-    """Write a .ply or .obj mesh within `tolerance` metres of a DEM, or its points as .gpkg."""
+    """Write a .ply or .obj mesh within `tolerance` metres of a DEM, or its points as .gpkg.
+
+    Returns the path, and the numbers of vertices and triangles.
+    """
     check_length("--tolerance", tolerance)
     refuse_overwriting([output], [dem])
     device = select_backend(backend)
