@@ -15,7 +15,7 @@ from gpu_stereo.backends.pixel.resample import resample
 from gpu_stereo.backends.protocol import Array, Backend
 from gpu_stereo.geometry.epipolar import GroundLattice
 from gpu_stereo.geometry.grid import Box
-from gpu_stereo.matching.pyramid import match_pair
+from gpu_stereo.matching.pyramid import Classify, match_pair
 from gpu_stereo.matching.recipes import Recipe
 
 FILL_REACH_PX = 160
@@ -57,6 +57,7 @@ class EpipolarPair:
     """A cell's side in pixels."""
     metres_per_pixel: float
     """Of height, per pixel of disparity."""
+    classify: Classify | None = None
 
 
 Regrid = Callable[[Backend, EpipolarPair, np.ndarray, Box], np.ndarray]
@@ -103,6 +104,10 @@ def match_tile(
     finish = recipe.finish[-1:] if many else recipe.finish
     for median in finish if cell <= SMOOTH_CELL_PX else ():
         heights = backend.median(heights, heights, replace(median, blend=median.blend * step))
+    if recipe.terraces:
+        from gpu_stereo.matching.urban import terraced
+
+        heights = terraced(backend, heights, recipe.terraces, cell * pairs[0].pixel)
     signs, out = backend.empty((*shape, 2), "f4"), backend.empty((2, *shape), "f4")
     units = pairs[0].pixel * max(cell, 1.0), step
     backend.run(unrest, plane, heights, raw, errors, *units, signs)
@@ -139,15 +144,25 @@ def _pair_heights(
     for view, image in enumerate(pair.images):
         source = (*there[3 * view : 3 * view + 3], image.low, image.gain)
         backend.run(resample, (1, *pair.shape), *source, view, images)
-    field, winners = match_pair(backend, images, *pair.disparities, recipe, pair.vertical)
+    search = (*pair.disparities, recipe, pair.vertical, pair.classify)
+    field, winners = match_pair(backend, images, *search)
 
-    radius = max(1 / pair.cell, LEAST_RADIUS)
-    sums = backend.zeros((*plane[1:], 3), "i8")
-    ground = there[6], pair.ground.middle, pair.ground.half
-    backend.run(splat, field.shape, field, winners.margin, *ground, radius, sums)
-    heights, errors = backend.empty(plane, "f4"), backend.empty(plane, "f4")
-    least = LEAST_COVER * (radius * pair.cell) ** 2
-    backend.run(cells, plane, sums, least, pair.metres_per_pixel, heights, errors)
+    def gridded(field: Array) -> tuple[Array, Array]:
+        radius = max(1 / pair.cell, LEAST_RADIUS)
+        sums = backend.zeros((*plane[1:], 3), "i8")
+        ground = there[6], pair.ground.middle, pair.ground.half
+        backend.run(splat, field.shape, field, winners.margin, *ground, radius, sums)
+        heights, errors = backend.empty(plane, "f4"), backend.empty(plane, "f4")
+        least = LEAST_COVER * (radius * pair.cell) ** 2
+        backend.run(cells, plane, sums, least, pair.metres_per_pixel, heights, errors)
+        return heights, errors
+
+    if recipe.both_views:
+        from gpu_stereo.matching.urban import both_directions
+
+        heights, errors = both_directions(backend, field, images, gridded, pair.metres_per_pixel)
+    else:
+        heights, errors = gridded(field)
     if regrid:
         other = regrid(backend, pair, backend.download(field)[0], Box(0, 0, plane[2], plane[1]))
         both = np.stack([other[None], backend.download(errors)])

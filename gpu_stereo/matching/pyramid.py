@@ -1,8 +1,11 @@
-"""Semi-global matching from coarse to fine, for any backend. Nothing here waits for a device."""
+"""Semi-global matching from coarse to fine, for any backend. Only a graph cut waits for a device."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from gpu_stereo.backends.pixel.check import cross_check
 from gpu_stereo.backends.pixel.pyramid import blank, halve
@@ -18,6 +21,11 @@ LEVEL_CHUNKS = (4, 4, 16, MAX_CHUNKS)
 COARSE_TOLERANCE = 1.1
 COARSE_ISLANDS = 6
 WINDOW_SPACING = 2
+CUT_LEVEL = 2
+"""Of the graph cut. One level finer takes five times as long, and gives no better surface."""
+
+Classify = Callable[[np.ndarray, int], np.ndarray]
+"""From both views' offsets in images that many times smaller, to their pixels' surface classes."""
 
 
 class Matched(NamedTuple):
@@ -53,29 +61,43 @@ def build_pyramid(
         needed = max(1 << math.ceil(math.log2((high - low + CHUNK + 2) / CHUNK)), 4)
         window = Window(4 if rows else min(chunks, needed), rows)
         levels.append(Level(index, images, low, high, window))
-        if needed <= window.chunks:
+        if needed <= window.chunks and (index >= CUT_LEVEL or not recipe.graph_cut):
             return levels
         finer, images = images, backend.empty((views, -(-height // 2), -(-width // 2)), "f4")
         backend.run(halve, images.shape, finer, images)
         low, high = low // 2, -(-high // 2)
 
 
-def match_levels(backend: Backend, levels: list[Level], recipe: Recipe) -> Matched | None:
+def match_levels(
+    backend: Backend, levels: list[Level], recipe: Recipe, classify: Classify | None = None
+) -> Matched | None:
     """Both views' checked offsets at the first of `levels`, which are coarse ones."""
     above = None
     for level in reversed(levels):
         winners = _winners(backend, level, above, recipe)
         field = _checked(backend, level, winners, 2, COARSE_TOLERANCE, 0)
-        above = Matched(backend.drop_islands(field, COARSE_ISLANDS), winners)
+        field = backend.drop_islands(field, COARSE_ISLANDS)
+        if recipe.graph_cut and level.index == CUT_LEVEL:
+            from gpu_stereo.matching.graph_cut import cut
+
+            classes = classify(backend.download(field), 2**CUT_LEVEL) if classify else None
+            field = backend.drop_islands(cut(backend, level.images, classes, field), COARSE_ISLANDS)
+        above = Matched(field, winners)
     return above
 
 
 def match_pair(
-    backend: Backend, images: Array, low: int, high: int, recipe: Recipe, vertical: int = 0
+    backend: Backend,
+    images: Array,
+    low: int,
+    high: int,
+    recipe: Recipe,
+    vertical: int = 0,
+    classify: Classify | None = None,
 ) -> Matched:
     """Offsets for the disparities from `low` to `high`, NaN where they are not to be trusted."""
     full, *coarse = build_pyramid(backend, images, low, high, recipe, vertical)
-    winners = _winners(backend, full, match_levels(backend, coarse, recipe), recipe)
+    winners = _winners(backend, full, match_levels(backend, coarse, recipe, classify), recipe)
     views = 2 if recipe.both_views else 1
     field = _checked(backend, full, winners, views, recipe.tolerance, recipe.least_margin)
     field = backend.drop_islands(field, recipe.islands)
@@ -88,7 +110,9 @@ def match_pair(
 
 def _winners(backend: Backend, level: Level, above: Matched | None, recipe: Recipe) -> Winners:
     images, window = level.images, level.window
-    descriptors = describe(backend, images, recipe.cost)
+    descriptors = describe(
+        backend, images, "census" if level.index and recipe.graph_cut else recipe.cost
+    )
     sites = backend.empty(images.shape, "u4")
     if above is None:
         backend.run(full_windows, images.shape, images, level.low, level.high, window.chunks, sites)

@@ -28,14 +28,18 @@ class Recipe:
     """Of the subpixel step on the images; None leaves it out."""
     polish: tuple[Median, ...] = ()
     """After the subpixel step."""
+    graph_cut: bool = False
+    """Whether a graph cut at reduced size places the finer levels' windows."""
     both_views: bool = False
-    """Whether the right view's offsets are finished too."""
+    """Whether the right view's offsets are finished too, and merged on the ground."""
     merge_share: float = 0.3
     """The quantile of many pairs' heights that is trusted: low, as windows fatten roofs."""
     fill_share: float = 0.2
     """The quantile of the lines through a hole that fills it: low, as what is hidden is low."""
     finish: tuple[Median, ...] = ()
     """On the filled heights; `blend` counts pixels of disparity."""
+    terraces: tuple[float, ...] = ()
+    """The steps, in metres, of mode filters after that."""
     refined: bool = False
     """Whether three or more images refine the surface together; a few pairs then suffice."""
 
@@ -61,9 +65,18 @@ _TERRAIN = Recipe(
     fill_share=0.5,
     refined=True,
 )
+_URBAN = replace(
+    _SATELLITE,
+    cost="daisy+census",
+    graph_cut=True,
+    both_views=True,
+    polish=(Median(5, 12.0, blend=1.0, share=0.6), Median(2, 12.0, blend=1.0, share=0.6)),
+    terraces=(1.8,),
+)
 SURFACE_PRESETS = {
     "fast": replace(_SATELLITE, rescue=False, polish=(), finish=(Median(1, inf),)),
     "default": _SATELLITE,
+    "urban": _URBAN,
     "terrain": _TERRAIN,
 }
 
@@ -77,6 +90,7 @@ _RECTIFIED = Recipe(
 DISPARITY_PRESETS = {
     "fast": replace(_RECTIFIED, cell_budget=0, rescue=False, damping=None, polish=()),
     "default": _RECTIFIED,
+    "urban": replace(_RECTIFIED, cost="daisy+census", graph_cut=True),
 }
 
 

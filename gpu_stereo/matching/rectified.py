@@ -117,7 +117,7 @@ def _found_range(device: Backend, images: Array, recipe: Recipe) -> tuple[int, i
     """From a coarse match over the whole width, with room for what is too small to show there."""
     _, height, width = images.shape
     reach = min(width - 1, MAX_OFFSET)
-    recipe = replace(recipe, cell_budget=0, rescue=False)
+    recipe = replace(recipe, cell_budget=0, rescue=False, cost="census", graph_cut=False)
     levels = build_pyramid(device, images, -reach, reach, recipe)
     first = max(math.ceil(math.log(height * width / SURVEY_PIXELS, 4)), 0)
     first = min(first, len(levels) - 1)

@@ -120,6 +120,16 @@ def stage_case(name, seed, height, width):
                 *(petals if name == "daisy" else (REFERENCE.census(pair), 15)),
                 words,
             )
+        case "terrace":
+            return one, (offsets[1:], 1 + seed, 0.4, 7.0, out(one))
+        case "extend":
+            return shape, (offsets, pair, 1 + seed, 0.05, 1.5, 0.3, out(shape))
+        case "one_view":
+            return shape, (offsets, seed % 2, out(shape))
+        case "reconcile":
+            heights = np.concatenate([-offsets[:1], offsets[1:]])[:, None]
+            errors = np.where(np.isnan(heights), heights, rng.random(heights.shape, "f4"))
+            return one, (heights[0], errors[0], heights[1], errors[1], pair[:1], 0.2)
         case "full_windows":
             return shape, (pair, -37, 21, 8, out(shape, "u4"))
         case "windows":

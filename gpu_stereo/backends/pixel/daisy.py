@@ -16,7 +16,7 @@ PETALS = ((0, 2), (1, 1), (2, 0), (1, -1), (0, -2), (-1, -1), (-2, 0), (-1, 1))
 """(dy, dx) on the smallest ring."""
 WORDS = 1 + len(PETALS)
 FLOOR = 0.2
-"""Grey levels added to each direction, so that flat patches resemble each other, not their noise."""
+"""Grey levels added to each direction, so that a flat patch is not described by its noise."""
 CENSUS_BITS = (24, 20)
 SIGN_WORDS = sum(CENSUS_BITS) // 4
 

@@ -1,0 +1,51 @@
+"""What the urban preset does after matching: both directions merged, and walls made upright."""
+
+from collections.abc import Callable
+from math import inf
+
+from gpu_stereo.backends.pixel.directions import one_view, reconcile
+from gpu_stereo.backends.pixel.modes import extend, terrace
+from gpu_stereo.backends.protocol import Array, Backend, Median
+
+EXTEND_STEPS_PX = (4, 4, 4)
+EXTEND_CONTRAST, EXTEND_TOLERANCE_PX, EXTEND_SHARE = 20.0, 1.5, 0.5
+AGREEMENT_PX = 1.0
+TERRACE_TOLERANCE_M, TERRACE_REACH_M = 0.8, 4.0
+"""A greater move would put a whole storey wrong if the mode is, and round off corners."""
+
+Gridding = Callable[[Array], tuple[Array, Array]]
+"""From a field of offsets to heights and their errors."""
+
+
+def extended(backend: Backend, field: Array, images: Array) -> Array:
+    """With the rims of holes given to the surfaces that they look like."""
+    for step in EXTEND_STEPS_PX:
+        known, field = field, backend.empty(field.shape, "f4")
+        terms = step, 1 / EXTEND_CONTRAST, EXTEND_TOLERANCE_PX, EXTEND_SHARE
+        backend.run(extend, field.shape, known, images, *terms, field)
+    return field
+
+
+def both_directions(
+    backend: Backend, field: Array, images: Array, gridded: Gridding, metres_per_pixel: float
+) -> tuple[Array, Array]:
+    """Heights and errors; a height with no error was not measured."""
+    guesses, _ = gridded(extended(backend, field, images))
+    single, layers = backend.empty(field.shape, "f4"), []
+    for view in (0, 1):
+        backend.run(one_view, field.shape, field, view, single)
+        layers += gridded(single)
+    backend.run(reconcile, guesses.shape, *layers, guesses, AGREEMENT_PX * metres_per_pixel)
+    return layers[0], layers[1]
+
+
+def terraced(backend: Backend, heights: Array, steps_m: tuple[float, ...], cell_m: float) -> Array:
+    """Cells too large for a step stay as they are."""
+    steps = [round(step / cell_m) for step in steps_m if step >= cell_m]
+    for step in steps:
+        before, heights = heights, backend.empty(heights.shape, "f4")
+        terms = step, TERRACE_TOLERANCE_M, TERRACE_REACH_M
+        backend.run(terrace, heights.shape, before, *terms, heights)
+    # Neighbouring cells share no taps, so their modes leave a ragged outline.
+    smoothing = Median(1, inf, blend=TERRACE_TOLERANCE_M / 2)
+    return backend.median(heights, heights, smoothing) if steps else heights
