@@ -88,7 +88,7 @@ def test_the_readmes_examples_run(cli, tmp_path, monkeypatch):
     text = PAGES[0].read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     scene = gpu_stereo.simulate_scene("given", size=256)
-    for view, name in zip(scene.views, ("left.tif", "right.tif"), strict=True):
+    for view, name in zip(scene.images, ("left.tif", "right.tif"), strict=True):
         view.rename(name)
     lines = re.findall(r"^(?:\.venv/bin/)?gpu-stereo (.*?)(?: +#.*)?$", text, re.MULTILINE)
     programs = re.findall(r"```python\n(.*?)```", text, re.DOTALL)

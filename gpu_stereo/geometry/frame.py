@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_stereo.geometry.camera import Floats
+from gpu_stereo.geometry.camera import Camera, Floats, ShiftedCamera
 from gpu_stereo.geometry.geodesy import enu_axes, ray_to_height, to_ecef, to_enu
 from gpu_stereo.geometry.reproject import LONLAT, convert
 from gpu_stereo.geometry.rotation import rotation_angles, rotation_matrix
@@ -70,7 +70,23 @@ class FrameCamera:
         return replace(self, position=tuple(position.tolist()), angles=tuple(angles.tolist()))
 
 
-def heights_below(altitude: float) -> tuple[float, float]:
+def frame_crs(camera: Camera) -> str:
+    """The CRS of a frame camera's position; "" if the camera is placed in any other way."""
+    if isinstance(camera, ShiftedCamera):
+        return frame_crs(camera.base)
+    return camera.crs if isinstance(camera, FrameCamera) else ""
+
+
+def altitude(camera: Camera) -> float:
+    """A frame camera's own height, which no ground reaches; infinite for any other camera."""
+    if isinstance(camera, ShiftedCamera):
+        return altitude(camera.base)
+    if not isinstance(camera, FrameCamera):
+        return np.inf
+    return camera.position[2] + (camera.origin[2] if camera.origin else 0)
+
+
+def heights_below(top: float) -> tuple[float, float]:
     """A height range for a camera of which only the altitude is known."""
-    low = min(-100.0, altitude - 100)
-    return low, min(low + 0.7 * (altitude - low), 6000)
+    low = min(-100.0, top - 100)
+    return low, min(low + 0.7 * (top - low), 6000)

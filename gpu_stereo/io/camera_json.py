@@ -85,7 +85,7 @@ def parse_camera_json(source: str, text: str) -> FrameCamera | PushbroomCamera:
             f"{source}: is a camera of version {version:g}, and this gpu-stereo reads up to "
             f"{VERSION}. Upgrade gpu-stereo."
         )
-    if (model := fields.values.get("model")) not in ("frame", "pushbroom"):
+    if (model := str(fields.values.get("model")).strip().lower()) not in ("frame", "pushbroom"):
         raise fields.error("model", '"frame" or "pushbroom"')
     known = (FrameCamera if model == "frame" else PushbroomCamera).__dataclass_fields__
     # A mistyped optional key would silently leave its default in force.

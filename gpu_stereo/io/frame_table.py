@@ -1,5 +1,6 @@
 """Frame cameras from a table of positions and angles, laid out as Orthority lays them out."""
 
+import re
 from pathlib import Path
 
 import yaml
@@ -10,7 +11,7 @@ from gpu_stereo.io.camera_json import Fields, metric_crs
 from gpu_stereo.io.control import images_named
 from gpu_stereo.io.raster import open_raster
 from gpu_stereo.io.table import read_table
-from gpu_stereo.io.text import read_text
+from gpu_stereo.io.text import plain_spaces, read_text
 
 _COLUMNS = {
     "filename": ("filename", "file", "image", "name", "label", "photo"),
@@ -30,9 +31,11 @@ def read_frame(path: Path, image: Path) -> FrameCamera:
     if len(rows) != 1:
         raise InputError(f"{path}: has {len(rows)} rows for {image.name}. Give it exactly one.")
     x, y, z, *angles = (float(table.numbers(column)[rows[0]]) for column in list(_COLUMNS)[1:7])
-    prj = path.with_suffix(".prj")
-    if not prj.is_file():
-        raise InputError(f"{path}: its CRS is unknown. Write it (EPSG code or WKT) in {prj.name}.")
+    prj = next(iter(_beside(path, re.escape(path.stem) + r"\.prj")), None)
+    if prj is None:
+        raise InputError(
+            f"{path}: its CRS is unknown. Write it (EPSG code or WKT) in {path.stem}.prj."
+        )
     fields = _interior(path, table.texts("camera")[rows[0]] if "camera" in table else None)
     with open_raster(image) as dataset:
         width, height = dataset.width, dataset.height
@@ -54,16 +57,19 @@ def read_frame(path: Path, image: Path) -> FrameCamera:
     )
 
 
+def _beside(table: Path, pattern: str) -> list[Path]:
+    return [file for file in table.parent.iterdir() if re.fullmatch(pattern, file.name, re.I)]
+
+
 def _interior(table: Path, camera: str | None) -> Fields:
-    found = [file for file in [table.with_suffix(".yaml")] if file.is_file()]
-    found = found or sorted(table.parent.glob("*int_param.yaml"))
-    found = [file for file in found if not file.name.startswith(".")]
+    found = _beside(table, re.escape(table.stem) + r"\.ya?ml")
+    found = found or _beside(table, r"(?!\.).*int_param\.ya?ml")
     if len(found) != 1:
         raise InputError(
             f"{table}: its interior parameters are unknown. "
             f"Write focal_len and sensor_size, in millimetres, in {table.stem}.yaml."
         )
-    text = read_text(found[0])
+    text = plain_spaces(read_text(found[0]))
     try:
         # Aliases can multiply a few lines into billions of values.
         if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text)):

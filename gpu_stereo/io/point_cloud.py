@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from gpu_stereo import __version__
+from gpu_stereo.geometry.frame import LOCAL_CRS
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.io.atomic import PathLike, atomic_path
 from gpu_stereo.landcover.classes import Cover
@@ -32,7 +33,7 @@ def create_points(path: PathLike, grid: Grid) -> Iterator[WritePoints]:
     step = 10.0 ** np.ceil(np.log10(max(min(grid.dx, grid.dy) / 2000, extent / 2**31)))
     header.scales = np.array([step, step, 0.001])
     header.offsets = np.rint(np.array([west + east, south + north, 0]) / 2 / step) * step
-    if grid.crs:
+    if grid.crs not in ("", LOCAL_CRS):
         header.add_crs(CRS(grid.crs))
     codes = np.full(256, UNCLASSIFIED, np.uint8)
     codes[list(CODES)] = list(CODES.values())

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpu_stereo.errors import InputError, check_choice
 from gpu_stereo.io.atomic import PathLike
-from gpu_stereo.io.text import read_text
+from gpu_stereo.io.text import plain_spaces, read_text
 
 FORMAT_VERSION = 1
 _VERSION = "format_version"
@@ -16,7 +16,7 @@ _VERSION = "format_version"
 def read_settings(path: PathLike, names: Collection[str]) -> dict[str, Any]:
     """The file's values under the `names` that they stand for."""
     try:
-        table = tomllib.loads(_tidied(read_text(path), names))
+        table = tomllib.loads(_tidied(plain_spaces(read_text(path)), names))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path}: is not valid TOML ({error}). Write lines such as preset = 'urban', "

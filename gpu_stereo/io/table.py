@@ -200,8 +200,8 @@ def _is_units(where: str, row: Sequence[str], places: Mapping[str, int]) -> bool
     for column, unit in units.items():
         if _OTHER_UNITS.fullmatch(unit):
             raise InputError(f"{where}: {column} is in {unit}. Give metres, degrees and pixels.")
-    given = set(units.values()) - MISSING
-    return bool(given) and all(re.fullmatch(_UNITS, unit) for unit in given)
+    given = set(filter(None, units.values()))
+    return bool(given) and all(re.fullmatch(f"{_UNITS}|-+", unit) for unit in given)
 
 
 def match_columns(header: Sequence[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int]:

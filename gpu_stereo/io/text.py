@@ -1,6 +1,7 @@
 """Text as people's editors and spreadsheets save it."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 
@@ -32,6 +33,23 @@ def read_text(path: PathLike) -> str:
     if "\0" in text:
         raise InputError(f"{file}: is not a text file. Save it as plain text or CSV.")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+
+
+def recoded(path: PathLike) -> bytes | None:
+    """A text file as UTF-8, for readers that take nothing else; None if it is that already."""
+    if not os.path.isfile(path) or os.path.getsize(path) > MAX_BYTES:
+        return None
+    text = read_text(path)
+    return None if _encoding(Path(path).read_bytes()) == "utf-8" else text.encode()
+
+
+def plain_spaces(text: str) -> str:
+    """Word processors and web pages put no-break spaces around a setting's value."""
+    return re.sub(r"(?m)(^|[=:])[ \t\xa0]+|\xa0(?=[=:])", _spaces, text)
+
+
+def _spaces(found: re.Match[str]) -> str:
+    return found[0].replace("\xa0", " ").replace("\t", "    ")
 
 
 def _encoding(content: bytes) -> str:

@@ -1,5 +1,6 @@
 """Vector files: GeoPackage, GeoJSON and Shapefile in and out, and whatever else GDAL reads in."""
 
+import logging
 import os
 import tempfile
 import warnings
@@ -15,6 +16,9 @@ from gpu_stereo.errors import InputError, RunError
 from gpu_stereo.geometry.grid import Grid
 from gpu_stereo.geometry.reproject import convert
 from gpu_stereo.io.atomic import PARTIAL_PREFIX, PathLike, atomic_path, check_encoding
+from gpu_stereo.io.text import recoded
+
+log = logging.getLogger(__name__)
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".shp": "ESRI Shapefile"}
 VECTOR_SUFFIXES = (*DRIVERS, ".kml", ".gml", ".fgb", ".sxf")
@@ -65,16 +69,22 @@ def read_layers(path: PathLike) -> list[Layer]:
     if not os.path.exists(name):
         raise InputError(f"{name}: no such file. Check the path.")
     layers = []
+    source: str | bytes = name
+    if DRIVERS.get(Path(name).suffix.lower()) == "GeoJSON" and (text := recoded(name)):
+        source = text
     with _gdal_errors() as errors:
         try:
-            for title, kind in pyogrio.list_layers(name):
+            for index, (title, kind) in enumerate(pyogrio.list_layers(source)):
                 if kind is None:
                     continue
-                meta, _, binary, columns = pyogrio.raw.read(name, layer=title)
+                title = title if source is name else Path(name).stem
+                meta, _, binary, columns = pyogrio.raw.read(source, layer=index)
                 shapes = shapely.from_wkb(binary, on_invalid="fix")
                 kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+                if lost := np.count_nonzero(~kept):
+                    log.warning("%s: leaving out features with no valid geometry: %d", name, lost)
                 fields = {k: v[kept] for k, v in zip(meta["fields"], columns, strict=True)}
-                metadata = pyogrio.read_info(name, layer=title)["layer_metadata"] or {}
+                metadata = pyogrio.read_info(source, layer=index)["layer_metadata"] or {}
                 layers.append(Layer(title, shapes[kept], meta["crs"] or "", fields, metadata, kind))
         except (*errors, shapely.errors.ShapelyError, ValueError) as error:
             raise InputError(

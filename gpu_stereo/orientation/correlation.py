@@ -12,7 +12,7 @@ _REORDER = {"reassoc", "contract"}
 
 @njit(**_OPTIONS, fastmath=_REORDER)
 def corners(image: np.ndarray, cell: int, radius: int) -> np.ndarray:
-    """In each `cell` x `cell` square, the (x, y) whose surroundings vary most in both directions."""
+    """In each `cell` x `cell` square, the (x, y) whose surroundings vary most both ways."""
     height, width = image.shape
     rows, columns = -(-height // cell), -(-width // cell)
     points = np.zeros((rows * columns, 2), np.int64)

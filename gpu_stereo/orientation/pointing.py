@@ -186,7 +186,8 @@ def pointing_errors(cameras: tuple[Camera, Camera], matches: Matches) -> tuple[F
     """
     left, right = cameras
     h = matches.ground[:, 2:] + [0, 1]
-    curve = np.stack(right.project(*left.locate(*matches.left.T[..., None], h), h), axis=-1)
+    x, y = matches.left.T[..., None]
+    curve = np.stack(right.project(*left.locate(x, y, h), h), axis=-1)
     along = curve[:, 1] - curve[:, 0]
     across = along[:, ::-1] * [-1, 1] / np.linalg.norm(along, axis=1, keepdims=True)
     return ((matches.right - curve[:, 0]) * across).sum(axis=1), across.mean(axis=0)

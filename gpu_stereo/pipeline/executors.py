@@ -19,7 +19,7 @@ Outcome = tuple[Box, Exception | None]
 
 
 def work_tile(job: Job, box: Box, devices: Devices, store: TileStore) -> Outcome:
-    """A tile's own failure is returned. One to store it is raised: no other tile would do better."""
+    """A tile's own failure is returned. One to store it is raised: no other tile would pass."""
     failure = None
     for _ in range(ATTEMPTS):
         try:

@@ -2,18 +2,18 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
-from gpu_stereo.geometry.frame import LOCAL_CRS, FrameCamera
+from gpu_stereo.geometry.frame import LOCAL_CRS, frame_crs
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, convert, lattice, spread
 from gpu_stereo.io.atomic import PathLike
-from gpu_stereo.io.dem import Dem
+from gpu_stereo.io.dem import Dem, DemReader
 from gpu_stereo.io.geoid import datum_name, open_datum, recorded_datum
 from gpu_stereo.io.image import View
 from gpu_stereo.io.points import Points
@@ -67,10 +67,8 @@ def stated(given: PathLike | None, recorded: str | None) -> PathLike | None:
 def camera_datum(views: Sequence[View]) -> str | None:
     """What the cameras count heights from; None for frames on a map whose CRS does not say."""
     names = {
-        recorded_datum(camera.crs, {})[1]
-        if isinstance(camera, FrameCamera) and camera.crs not in ("", LOCAL_CRS)
-        else ELLIPSOID.name
-        for camera in (view.camera for view in views)
+        ELLIPSOID.name if crs in ("", LOCAL_CRS) else recorded_datum(crs, {})[1]
+        for crs in {frame_crs(view.camera) for view in views}
     }
     if len(known := sorted(filter(None, names))) > 1:
         raise InputError(
@@ -87,7 +85,7 @@ def surface_datum(views: Sequence[View], wanted: PathLike | None, tied: bool) ->
     """
     own, source = ELLIPSOID.name if tied else camera_datum(views), views[0].camera_source
     if own == ELLIPSOID.name:
-        return open_datum(wanted or own)
+        return open_datum(wanted or ELLIPSOID.name)
     if own is None and wanted:
         log.warning(
             "%s: does not say what its heights are above; taking the ellipsoid. If it is a geoid, "
@@ -102,6 +100,14 @@ def surface_datum(views: Sequence[View], wanted: PathLike | None, tied: bool) ->
             f"{source}: has heights above {own}, as the DSM will. Leave out --heights."
         )
     return VerticalDatum(own)
+
+
+def open_under(view: View, path: PathLike) -> DemReader:
+    """The DEM of a view's ground. Under a camera in a local frame, one with no CRS is in that."""
+    dem = DemReader(path)
+    if not dem.grid.crs and frame_crs(view.camera) == LOCAL_CRS:
+        dem.grid, dem.datum = replace(dem.grid, crs=LOCAL_CRS), ELLIPSOID.name
+    return dem
 
 
 def points_on(dem: Dem, points: Points, path: PathLike) -> Points:

@@ -20,7 +20,7 @@ from gpu_stereo.io.point_cloud import create_points
 from gpu_stereo.io.raster import create_raster
 from gpu_stereo.landcover.classes import COLORS, Cover, vegetated
 from gpu_stereo.pipeline.given import Given
-from gpu_stereo.pipeline.heights import DatumChange
+from gpu_stereo.pipeline.heights import DatumChange, open_under
 from gpu_stereo.pipeline.imagery import Imagery, Plain, Sharpened, shades
 from gpu_stereo.pipeline.mosaic import BLOCK, Mosaic
 from gpu_stereo.threads import Progress, in_order
@@ -51,7 +51,7 @@ def add_layers(
     cameras as delivered. Bumps under `noise` metres hide nothing.
     """
     paths = {name: Path(dsm).with_name(file) for name, file in FILES.items() if name in names}
-    with DemReader(dsm) as reader:
+    with open_under(views[0], dsm) as reader:
         if set(names) - {"tin"}:
             images = _ranked(views, color, reader)
             _write_cells(

@@ -10,6 +10,7 @@ import shapely
 from gpu_stereo.backends.search import MAX_OFFSET, MAX_VERTICAL
 from gpu_stereo.geometry.camera import Floats, ShiftedCamera
 from gpu_stereo.geometry.epipolar import Crop, EpipolarFrame, bounding_box
+from gpu_stereo.geometry.frame import altitude
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert
 from gpu_stereo.io.dem import DemReader
@@ -118,6 +119,7 @@ def _probe(
     """Sought `near` the expected heights, and wider if they are few or press against the ends."""
     pair = reader.pair
     spare = 0.25 * (near[1] - near[0]) + 150 + 16 * pair.pixel / pair.base_to_height
+    spare = min(spare, _ceiling(pair, near[1], 0.5) - near[1])
     first = job.height_range or (near[0] - spare, near[1] + spare)
     ends = np.array([first, job.heights, *(camera.height_range for camera in pair.cameras)])
     widest = job.height_range or (float(ends.min()), float(ends.max()))
@@ -146,6 +148,11 @@ def _probe(
     return best
 
 
+def _ceiling(pair: StereoPair, ground: float, share: float) -> float:
+    """That share of the way from the ground up to the lower camera."""
+    return ground + share * (min(map(altitude, pair.cameras)) - ground)
+
+
 def _within(box: Box, x: Floats, y: Floats) -> np.ndarray:
     return (x >= box.x) & (x < box.x + box.width) & (y >= box.y) & (y < box.y + box.height)
 
@@ -164,7 +171,10 @@ def _search_heights(
         low = min(low, max(expected[0], middle - BLIND_REACH_PX * step))
         high = max(high, min(expected[1], middle + BLIND_REACH_PX * step))
     spare = 0.2 * (high - low) + 8 * step
-    low, high = low - spare - BELOW_M, high + spare + TALLEST_M
+    # Close under a camera, height is far from a cubic in disparity.
+    clearance = _ceiling(pair, middle, 1) - middle
+    low -= spare + min(BELOW_M, clearance / 20)
+    high = min(high + spare + min(TALLEST_M, clearance / 5), _ceiling(pair, high, 0.5))
     if job.height_range:
         middle = min(max(middle, job.height_range[0]), job.height_range[1])
         low = max(min(low, middle - step), job.height_range[0])

@@ -1,6 +1,7 @@
 """Before any tile: correcting the cameras, choosing the pairs, and finding the ground's heights."""
 
 import logging
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ import numpy as np
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry import footprint as viewing
 from gpu_stereo.geometry.camera import ShiftedCamera
+from gpu_stereo.geometry.frame import FrameCamera, altitude, heights_below
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.image import ImageReader, View
 from gpu_stereo.matching.brightness import stretch_of
@@ -30,6 +32,8 @@ SITE_POINTS = 36
 ENOUGH_MATCHES = 30
 LEAST_MATCHES = 6
 POINTING_REACH_PX = 48
+LOW_FLIGHT_M = 50_000
+"""Under this, the size of a pixel and the angle of the rays depend on the ground's height."""
 MAX_DEPTH = 30
 """No ground is matched in more pairs than this."""
 REFINED_DEPTH = 3
@@ -106,6 +110,9 @@ def _survey_pair(
     ranges = np.array([left.camera.height_range, right.camera.height_range])
     declared = given or (float(ranges.min()), float(ranges.max()))
     widest = given or (min(declared[0], EARTH[0]), max(declared[1], EARTH[1]))
+    frames = isinstance(left.camera, FrameCamera) and isinstance(right.camera, FrameCamera)
+    if frames and not given:
+        declared, widest = _under_frames(left.camera, right.camera, declared, widest)
     pair = _checked_pair(left, right, declared, widest)
     left, right = pair.views
     matches = Matches()
@@ -139,8 +146,21 @@ def _survey_pair(
     if not oriented:
         log.info("Pointing: %s is corrected by %.2f, %.2f px", right.path, dx, dy)
     summary = {"pointing": {"image": right.path, "dx": dx, "dy": dy, "matches": len(matches)}}
-    pair = replace(pair, views=(left, right))
-    return Survey(pair.views, (pair,), *_spread(matches.ground[:, 2]), summary)
+    pair, (heights, height) = replace(pair, views=(left, right)), _spread(matches.ground[:, 2])
+    if frames and altitude(left.camera) - height < LOW_FLIGHT_M:
+        pair = _checked_pair(left, right, (height - 1, height + 1), widest)
+    return Survey(pair.views, (pair,), heights, height, summary)
+
+
+def _under_frames(
+    left: Any, right: Any, declared: Heights, widest: Heights
+) -> tuple[Heights, Heights]:
+    """The heights to search. Low over high ground, only the base hints at where that lies."""
+    top, base = min(altitude(left), altitude(right)), math.dist(left.position, right.position)
+    guessed = left.height_range == heights_below(left.position[2])
+    if guessed and base and top - 30 * base > declared[0]:
+        declared = top - 30 * base, top - 3 * base
+    return declared, (widest[0], min(widest[1], max(declared[1], top - base)))
 
 
 def _checked_pair(left: View, right: View, declared: Heights, widest: Heights) -> StereoPair:
@@ -199,8 +219,8 @@ def _site_matches(pair: StereoPair, reach: int, site: tuple[Box, Heights]) -> Ma
     box, found = site[0], []
     for heights in pair.slices(site[1]):
         h = sum(heights) / 2
-        centre = pair.cameras[0].locate(box.x + box.width / 2, box.y + box.height / 2, h)
-        frame = pair.frame(*map(float, centre), h)
+        lon, lat = pair.cameras[0].locate(box.x + box.width / 2, box.y + box.height / 2, h)
+        frame = pair.frame(float(lon), float(lat), h)
         near = image_box(frame, 0, box)
         found.append(PairReader(pair).matches(frame, near, heights, reach, SITE_POINTS))
     return Matches.joined(found)

@@ -51,7 +51,7 @@ def synthetic_pair(size: int) -> np.ndarray:
 
 def kernel_workloads(backend: Backend, pair: np.ndarray) -> list[Workload]:
     recipe, fetch = SURFACE_PRESETS["default"], backend.download
-    disparities = np.broadcast_to(np.float32([-12, 12])[:, None, None], pair.shape)
+    disparities = np.broadcast_to(np.array([-12, 12], np.float32)[:, None, None], pair.shape)
     images, field, heights, corners = backend.upload(
         pair, disparities, (100 * pair[0]).astype(np.int32), _triangles(pair.shape[1])
     )

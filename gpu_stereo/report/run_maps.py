@@ -35,7 +35,7 @@ def run_maps(folder: Path, files: list[str], grid: dict[str, Any]) -> dict[str, 
         | _photo(color_relief(heights, pixel, limits=limits))
     ]
     if "ortho.tif" in files:
-        bands = read_overview(folder / "ortho.tif", SIDE)[:3].astype(np.float32).filled(np.nan)
+        bands = np.ma.filled(read_overview(folder / "ortho.tif", SIDE)[:3].astype("f4"), np.nan)
         shades = [stretch(band) for band in bands] if len(bands) == 3 else [stretch(bands[0])] * 3
         known = np.uint8(255) * np.isfinite(bands[0])
         layers.append({"name": "Orthoimage"} | _photo(np.dstack([*shades, known])))

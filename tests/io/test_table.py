@@ -33,6 +33,7 @@ def read(folder, content):
         "Points with lon lat h in degrees\n" + PLAIN,
         "sep=;\nid;lon;lat;h\na;-122,18;46,125;1.458,5\nb;10,5;-3,25;12\n",
         PLAIN.replace("h\n", "h\n[deg],[deg],[m]\n"),
+        PLAIN.replace("h\n", "h\n-,-,-\n"),
         PLAIN + "# measured in May, by GPS\n########\n",
         "# " + PLAIN.replace("-122.18", "237.82"),
     ],

@@ -83,7 +83,8 @@ def run_bench(
 def _at_size(size: int, backends: Sequence[Backend], scratch: Path) -> list[dict[str, Any]]:
     """Each result is compared with the first backend's, and each GPU time with the CPU's."""
     pair, scene = synthetic_pair(size), simulate_scene(scratch / "scene", size=size)
-    rows, results, cpu = [], {}, {}
+    results: dict[str, Any] = {}
+    rows, cpu = [], {}
     for backend in backends:
         whole = pipeline_workload(backend.name, scene, scratch / "out")
         for workload in (*kernel_workloads(backend, pair), whole):

@@ -13,6 +13,7 @@ import numpy as np
 from gpu_stereo.backends.devices import Devices
 from gpu_stereo.backends.select import select_backend
 from gpu_stereo.errors import InputError, RunError
+from gpu_stereo.geometry.frame import LOCAL_CRS, frame_crs
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
 from gpu_stereo.io.dem import DemReader
 from gpu_stereo.io.geoid import datum_name, open_datum
@@ -132,6 +133,13 @@ def _check_files(views: Sequence[View], output: PathLike, settings: Settings) ->
     for file in settings.files:
         if ":" not in file and not file.startswith("/vsi") and not os.path.exists(file):
             raise InputError(f"{file}: no such file. Check the path.")
+    if frame_crs(views[0].camera) == LOCAL_CRS:
+        for name in ("crs", "heights", "gcp", "laser", "maps"):
+            if getattr(settings, name):
+                raise InputError(
+                    f"{views[0].camera_source}: has no place on Earth, so the setting {name} has "
+                    "no meaning. Leave it out, or run `sequence` with --aim."
+                )
     if settings.heights and camera_datum(views) != datum_name(settings.heights):
         open_datum(settings.heights)
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from gpu_stereo.io.geoid import datum_name, open_datum
 from gpu_stereo.io.image import View, open_view
 from gpu_stereo.io.raster import MAX_SIDE, create_raster
 from gpu_stereo.pipeline.arguments import check_length, listed, local_crs, map_crs, open_views
-from gpu_stereo.pipeline.heights import camera_datum
+from gpu_stereo.pipeline.heights import camera_datum, open_under
 from gpu_stereo.pipeline.imagery import Imagery, Plain, Sharpened
 from gpu_stereo.pipeline.mosaic import BLOCK, Mosaic
 from gpu_stereo.threads import Progress, in_order
@@ -64,9 +64,7 @@ def orthorectify(
     check_length("--resolution", resolution)
     views = open_views(images, cameras)
     refuse_overwriting([output], [*(view.path for view in views), dem, color, *listed(cameras)])
-    with DemReader(dem) as reader:
-        if not reader.grid.crs and getattr(views[0].camera, "crs", None) == LOCAL_CRS:
-            reader.grid, reader.datum = replace(reader.grid, crs=LOCAL_CRS), ELLIPSOID.name
+    with open_under(views[0], dem) as reader:
         datum = _datum(views, reader, dem_heights)
         grounds = [_on_dem(view, reader, datum) for view in views]
         grid = _output_grid(views[0], np.hstack(grounds), reader.grid, resolution, crs)
@@ -97,7 +95,7 @@ def _datum(views: Sequence[View], dem: DemReader, given: PathLike | None) -> Ver
                 "its like, give --dem-heights egm96.",
                 dem.path,
             )
-        return open_datum(name or own)
+        return open_datum(name or ELLIPSOID.name)
     if own is None and given:
         return open_datum(given)
     if own and name and datum_name(name) != own:
