@@ -85,7 +85,7 @@ def surface_datum(views: Sequence[View], wanted: PathLike | None, tied: bool) ->
     """
     own, source = ELLIPSOID.name if tied else camera_datum(views), views[0].camera_source
     if own == ELLIPSOID.name:
-        return open_datum(wanted or ELLIPSOID.name)
+        return open_datum(wanted) if wanted else ELLIPSOID
     if own is None and wanted:
         log.warning(
             "%s: does not say what its heights are above; taking the ellipsoid. If it is a geoid, "

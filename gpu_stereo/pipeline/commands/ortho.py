@@ -95,7 +95,7 @@ def _datum(views: Sequence[View], dem: DemReader, given: PathLike | None) -> Ver
                 "its like, give --dem-heights egm96.",
                 dem.path,
             )
-        return open_datum(name or ELLIPSOID.name)
+        return open_datum(name) if name else ELLIPSOID
     if own is None and given:
         return open_datum(given)
     if own and name and datum_name(name) != own:
