@@ -3,6 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..allocator import reuse_freed_memory
 from ..console import AsJson, print_json, progress_bar
 from ..options import Cameras, Cost, Fill, Preset
 
@@ -79,6 +80,7 @@ def command(
     options = {name: value for name, value in locals().items() if name != "as_json"}
     from gpu_stereo.pipeline.commands.dsm import make_dsm
 
+    reuse_freed_memory()
     with progress_bar() as progress:
         result = make_dsm(**options, progress=progress)
     if as_json:
@@ -90,5 +92,8 @@ def command(
         f"{result.dsm}: {grid['width']} x {grid['height']} cells of {grid['cell_m']:g} m, "
         f"{share:.0%} of the heights measured, in {sum(result.summary['seconds'].values()):.1f} s"
     )
+    seen = sum(cells.values()) - cells["no_data"]
+    if masked := [f"{cells[key] / seen:.1%} {key}" for key in ("water", "cloud") if cells[key]]:
+        print(f"Masked: {', '.join(masked)}")
     for path in (result.report, *result.layers.values()):
         print(path)

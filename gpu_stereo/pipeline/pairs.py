@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -73,16 +74,29 @@ class PairReader:
         return self._last[view]
 
     def matches(
-        self, frame: EpipolarFrame, box: Box, heights: Heights, reach: float, count: int
+        self,
+        frame: EpipolarFrame,
+        box: Box,
+        heights: Heights,
+        reach: float,
+        count: int,
+        ring: tuple[Floats, Floats] | None = None,
     ) -> Matches:
-        """Of about `count` points in `box` of the left epipolar image."""
+        """Of about `count` points in `box` of the left epipolar image.
+
+        Only what may show the ground inside a `ring` of (lon, lat) is read.
+        """
         if box.empty:
             return Matches()
         step = 4 if max(box.width, box.height) >= 256 else 2
         low, high = frame.disparity_range(box, heights)
         band = math.ceil(reach) + 2 * step
         far = Box(box.x - high, box.y - band, box.width + high - low, box.height + 2 * band)
-        left, right = (self.crop(frame, k, *corners(b), step) for k, b in enumerate((box, far)))
+        spots: list[Any] = [corners(box), corners(far)]
+        if ring:
+            u, v = frame.sweep(1, *ring, heights).T
+            spots = [frame.sweep(0, *ring, heights).T, (u, v + np.array([[-band], [band]]))]
+        left, right = (self.crop(frame, view, *spots[view], step) for view in (0, 1))
         small = [Crop(block_means(c.pixels, step), c.box, c.reduce * step) for c in (left, right)]
         if any(np.isnan(crop.pixels).all() for crop in small):
             return Matches()

@@ -135,7 +135,7 @@ def _probe(
                 count, max(count // 3, ground.width * ground.height // PROBE_SPACING_PX**2)
             )
             wanted = int(spaced * min(max(box.width / ground.width, 1), 4))
-            matches = reader.matches(frame, box, part, PROBE_REACH_PX, wanted)
+            matches = reader.matches(frame, box, part, PROBE_REACH_PX, wanted, (lon, lat))
             u, v = frame.from_lonlat(*matches.ground[:, :2].T)
             found.append(matches[_within(ground.grown(32), u, v)])
         best = max(best, Matches.joined(found), key=len)

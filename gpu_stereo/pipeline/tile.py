@@ -73,6 +73,8 @@ def _work(job: Job, box: Box, devices: Devices, tile: Tile) -> None:
             raise _TooLarge
         wanted = _wanted(job, grid, [job.outlines[index] for index in covering])
         epipolar, shape = [found.epipolar for found in pairs], (grid.height, grid.width)
+        if job.classes:
+            epipolar = [job.classes.attached(pair, grid) for pair in epipolar]
         waited = time.perf_counter()
         surface = devices.run(match_tile, epipolar, shape, wanted, job.recipe, _regrid(job))
         waited = time.perf_counter() - waited
@@ -137,7 +139,7 @@ def _wanted(job: Job, grid: Grid, outlines: Sequence[Any]) -> np.ndarray:
     They are filled under --no-fill too, so that the measured heights are the same either way.
     """
     columns, rows = (BLOCK * (np.arange(n // BLOCK + 1) + 0.5) for n in (grid.width, grid.height))
-    region = shapely.union_all(outlines).buffer((job.margin + BLOCK) * grid.dx, quad_segs=1)
+    region = shapely.union_all(outlines).buffer(BLOCK * grid.dx, quad_segs=1)
     return shapely.contains_xy(region, *grid.to_map(*np.meshgrid(columns, rows))).view(np.uint8)
 
 

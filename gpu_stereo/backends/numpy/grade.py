@@ -28,15 +28,15 @@ def grade(
     own = heights[0]
 
     def at(values: np.ndarray, dy: int, dx: int) -> np.ndarray:
-        rows, columns = (
-            np.clip(np.arange(n) + d, 0, n - 1) for n, d in zip(own.shape, (dy, dx), strict=True)
-        )
-        return values[rows][:, columns]
+        return np.roll(values, (-dy, -dx), (0, 1))
 
     bends = [np.abs((at(own, -dy, -dx) - own) + (at(own, dy, dx) - own)) for dy, dx in terms.TAPS]
-    bend = np.fmin(bends, terms.BEND_LIMIT * pixel).mean(axis=0)
+    inner = np.zeros(own.shape, bool)
+    inner[terms.REACH : -terms.REACH, terms.REACH : -terms.REACH] = True
+    bend = inner * np.fmin(bends, terms.BEND_LIMIT * pixel).mean(axis=0)
     taps = [(0, 0), *terms.TAPS, *((-dy, -dx) for dy, dx in terms.TAPS)]
-    match, move = np.moveaxis(np.mean([at(signs, *tap) for tap in taps], axis=0), -1, 0)
+    around = np.mean([at(signs, *tap) for tap in taps], axis=0)
+    match, move = np.moveaxis(np.where(inner[..., None], around, signs), -1, 0)
     doubt = (1 + move) * (pixel + bend)
     error = match * (terms.MATCH_SHARE * metres_per_pixel + terms.DOUBT_SHARE * doubt)
     out[0] = own

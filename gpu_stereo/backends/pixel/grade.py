@@ -9,8 +9,8 @@ from numpy import float32
 
 from gpu_stereo.backends.pixel.shared import NAN, shared
 
-TAPS = ((0, 3), (3, 0), (2, 2), (2, -2), (4, 9), (9, -4))
-"""(dy, dx), each with its opposite."""
+TAPS, REACH = ((0, 3), (3, 0), (2, 2), (2, -2), (4, 9), (9, -4)), 9
+"""(dy, dx), each with its opposite. Within REACH of the edge, a cell has only itself."""
 HOLE_PX = 3.0
 """The matching error that a filled cell stands for."""
 MOVE_LIMIT, BEND_LIMIT = 9.0, 14.0
@@ -57,15 +57,16 @@ def grade(
         return
     match, move, bends = signs[y, x, 0], signs[y, x, 1], float32(0)
     limit = float32(BEND_LIMIT) * pixel
-    for dy, dx in TAPS:
-        above, below = np.uint32(max(y - dy, 0)), np.uint32(min(y + dy, rows - 1))
-        left = np.uint32(min(max(x - dx, 0), columns - 1))
-        right = np.uint32(min(max(x + dx, 0), columns - 1))
-        bend = abs((heights[0, above, left] - own) + (heights[0, below, right] - own))
-        bends += bend if bend < limit else limit
-        match += signs[above, left, 0] + signs[below, right, 0]
-        move += signs[above, left, 1] + signs[below, right, 1]
-    match, move = match / float32(2 * len(TAPS) + 1), move / float32(2 * len(TAPS) + 1)
+    if REACH <= y < rows - REACH and REACH <= x < columns - REACH:
+        for tap in range(len(TAPS)):
+            dy, dx = TAPS[tap]
+            above, below = np.uint64(y - dy), np.uint64(y + dy)
+            left, right = np.uint64(x - dx), np.uint64(x + dx)
+            bend = abs((heights[0, above, left] - own) + (heights[0, below, right] - own))
+            bends += bend if bend < limit else limit
+            match += signs[above, left, 0] + signs[below, right, 0]
+            move += signs[above, left, 1] + signs[below, right, 1]
+        match, move = match / float32(2 * len(TAPS) + 1), move / float32(2 * len(TAPS) + 1)
     doubt = (one + move) * (pixel + bends / float32(len(TAPS)))
     error = match * (float32(MATCH_SHARE) * metres_per_pixel + float32(DOUBT_SHARE) * doubt)
     out[1, y, x] = error if errors[0, y, x] == errors[0, y, x] else -error
