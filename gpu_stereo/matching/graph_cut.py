@@ -31,16 +31,18 @@ DATA = DataTerm()
 
 
 def cut(backend: Backend, images: Array, classes: np.ndarray | None, seeds: Array) -> Array:
-    """Both views' whole offsets, NaN where a pixel is occluded. `seeds` are an earlier match's."""
+    """Both views' offsets. `seeds` are an earlier match's, which the cut's occlusions keep: it also
+    calls occluded what is too thin or too steep for flat shapes."""
     words = backend.download(daisy_words(backend, images, DAISY))[..., PAD:-PAD]
     vectors = np.ascontiguousarray(np.moveaxis(words, 1, -1)).view(np.int8)
     medians = backend.download(backend.anisotropic_median(images))
     classes = np.zeros(medians.shape, np.uint8) if classes is None else classes
     state = Assignments.none(*medians.shape[1:])
-    for offset, blocks in _candidates(backend.download(seeds)[0]):
+    seeds = backend.download(seeds)
+    for offset, blocks in _candidates(seeds[0]):
         pixels, costs = _costs(offset, blocks, vectors, medians, classes, DAISY.gain, tuple(DATA))
         expand(state, offset, pixels, costs, medians, SMOOTHNESS)
-    field = np.where(state.offsets == OCCLUDED, np.nan, state.offsets).astype(np.float32)
+    field = np.where(state.offsets == OCCLUDED, seeds, state.offsets).astype(np.float32)
     return backend.upload(field)[0]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import shapely
 
@@ -18,6 +18,9 @@ from gpu_stereo.matching.recipes import SURFACE_PRESETS, Recipe, choose_recipe, 
 from gpu_stereo.pipeline.pairs import Heights, StereoPair
 from gpu_stereo.pipeline.settings import Settings
 from gpu_stereo.pipeline.survey import Survey
+
+if TYPE_CHECKING:
+    from gpu_stereo.pipeline.pair_classes import ClassSources
 
 MARGIN_PX = 40
 """Around a tile, so that its neighbours' surfaces meet without a seam."""
@@ -33,6 +36,10 @@ PROCESS_BYTES = 450e6
 PIXEL_BYTES = {"cpu": 170, "cuda": 40, "numpy": 1300}
 """On the host, per pixel of an epipolar image."""
 GPU_PIXEL_BYTES = 400
+DAISY_BYTES = 200
+"""More for DAISY descriptors, where they are made. A graph cut takes less, at another time."""
+CUT_BYTES = 50
+"""More on the host, beside a GPU."""
 PAIR_BYTES = 14
 """More, for each pair that covers the tile."""
 EPIPOLAR_GROWTH = 2.6
@@ -55,6 +62,7 @@ class Job:
     height_range: Heights | None
     dem: str | None
     via_tin: float | None = None
+    classes: "ClassSources | None" = None
     tile_cells: int = 0
     max_pixels: int = 0
 
@@ -122,13 +130,16 @@ def fit_memory(
     depth_bytes = PAIR_BYTES * (depth - 1)
     planes = 2 * (job.vertical or 0) + 1
     host = PIXEL_BYTES[backend] * (1 + planes) / 2 + depth_bytes
+    daisy_bytes = DAISY_BYTES * ("daisy" in job.recipe.cost)
+    host += CUT_BYTES * job.recipe.graph_cut if backend == "cuda" else daisy_bytes
 
     def side(memory: float, per_pixel: float) -> int:
         return int(math.sqrt(max(memory, 0) / per_pixel / EPIPOLAR_GROWTH)) - 2 * MARGIN_PX
 
     size = settings.tile_size or (CPU_TILE_PX if gpu_bytes is None else GPU_TILE_PX)
     if gpu_bytes is not None and not settings.tile_size:
-        size = min(size, max(side(gpu_bytes, GPU_PIXEL_BYTES + depth_bytes), LEAST_TILE_PX))
+        device = GPU_PIXEL_BYTES + daisy_bytes + depth_bytes
+        size = min(size, max(side(gpu_bytes, device), LEAST_TILE_PX))
     # Fewer workers are better than tiles so small that margins are most of the work.
     wanted = settings.tile_size or min(size, SMALL_TILE_PX)
     while workers > 1 and side((budget - PROCESS_BYTES) / workers, host) < wanted:

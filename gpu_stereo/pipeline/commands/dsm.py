@@ -98,6 +98,11 @@ def _run(
             surveyed = survey(views, settings, oriented, progress)
             job = _with_usable_dem(Job.of(surveyed, *choose_grid(surveyed, settings), settings))
             extras = Extras.of(settings, views[0], job)
+            if job.recipe.graph_cut:
+                from gpu_stereo.pipeline.pair_classes import ClassSources
+
+                given = (*settings.maps, *settings.masks), job.grid.crs, extras.first, extras.color
+                job = replace(job, classes=ClassSources.of(*given))
         with journal.stage("matching"):
             tiles = work_tiles(job, settings, devices, folder, progress)
         with journal.stage("assembly"):
