@@ -118,7 +118,7 @@ def _probe(
 ) -> Matches:
     """Sought `near` the expected heights, and wider if they are few or press against the ends."""
     pair = reader.pair
-    spare = 0.25 * (near[1] - near[0]) + 150 + 16 * pair.pixel / pair.base_to_height
+    spare = 0.25 * (near[1] - near[0]) + TALLEST_M + 24 * pair.pixel / pair.base_to_height
     spare = min(spare, _ceiling(pair, near[1], 0.5) - near[1])
     first = job.height_range or (near[0] - spare, near[1] + spare)
     ends = np.array([first, job.heights, *(camera.height_range for camera in pair.cameras)])

@@ -150,15 +150,8 @@ def stage_case(name, seed, height, width):
             return one, (*layers, out(one[1:]), out(one[1:], "?"))
         case "fill":
             wanted = whole(0, 9, (height // 16 + 1, width // 16 + 1), "u1")
-            return one, (
-                offsets[:1],
-                wanted,
-                20,
-                2,
-                0.01 * (width % 2 and height > 3),
-                0.4,
-                out(one),
-            )
+            lone = 0.01 if height > 3 else 0.0
+            return one, (offsets[:1], wanted, 20, 2, lone, 4.0, 0.4, out(one))
         case "splat":
             cubics = rng.normal(0, 0.2, (2, *nodes.shape[1:], 3, 4)) + np.array([0, 2, 0, 0])
             cubics[..., 0] += np.stack([nodes[1], nodes[0], 50 + 0.1 * nodes[1]], -1)
