@@ -19,7 +19,7 @@ class Daisy(NamedTuple):
     """The size of the byte that stands for a census bit; 0 leaves them out."""
 
 
-DAISIES = {"daisy": Daisy(40), "daisy+census": Daisy(26, census=15)}
+DAISIES = {"daisy": Daisy(40), "daisy+census": Daisy(26, census=17)}
 
 
 def daisy_words(backend: Backend, images: Array, kind: Daisy) -> Array:

@@ -71,7 +71,7 @@ _URBAN = replace(
     graph_cut=True,
     both_views=True,
     polish=(Median(5, 12.0, blend=1.0, share=0.6), Median(2, 12.0, blend=1.0, share=0.6)),
-    terraces=(1.8,),
+    terraces=(2.4, 1.2),
 )
 SURFACE_PRESETS = {
     "fast": replace(_SATELLITE, rescue=False, polish=(), finish=(Median(1, inf),)),

@@ -13,7 +13,8 @@ def terrace(
     heights: np.ndarray, step: int, tolerance: float, reach: float, out: np.ndarray
 ) -> None:
     taps = np.stack(list(around(heights, 2, step, repeat_edge=True)))
-    across, down = (_slope(line) for line in (taps[10:15], taps[2::5]))
+    wide = list(around(heights, 2, 2 * step, repeat_edge=True))
+    across, down = _slope(wide[10:15]), _slope(wide[2::5])
     tilts = np.stack([across * i + down * j for j, i in _PLACES])
     values = np.where(np.abs(taps - tilts - heights) < reach, taps - tilts, np.nan)
     out[:] = _mode(heights, values, taps, tilts, _NEARNESS, tolerance, 0.0)
@@ -34,9 +35,9 @@ def extend(
     out[:] = _mode(field, values, taps, 0.0, weights, tolerance, least)
 
 
-def _slope(line: np.ndarray) -> np.ndarray:
+def _slope(line: list[np.ndarray]) -> np.ndarray:
     rises = np.nan_to_num(np.diff(line, axis=0))
-    return np.maximum(rises.min(axis=0), 0) + np.minimum(rises.max(axis=0), 0)
+    return (np.maximum(rises.min(axis=0), 0) + np.minimum(rises.max(axis=0), 0)) / 2
 
 
 def _mode(

@@ -52,14 +52,14 @@ def _vote(
 
 @shared
 def _slope(heights: np.ndarray, y: int, x: int, dy: int, dx: int) -> float32:
-    """The gentlest of four steps, if all go one way: a hillside has one, and a wall has none."""
+    """Half the gentlest of four strides, if all go one way, as on a hillside and not at a wall."""
     low, high, zero = float32(np.inf), float32(-np.inf), float32(0)
     for k in range(-2, 2):
         rise = _tap(heights, 0, y + (k + 1) * dy, x + (k + 1) * dx)
         rise -= _tap(heights, 0, y + k * dy, x + k * dx)
         rise = rise if rise == rise else zero
         low, high = min(low, rise), max(high, rise)
-    return max(low, zero) + min(high, zero)
+    return (max(low, zero) + min(high, zero)) * float32(0.5)
 
 
 @shared
@@ -78,7 +78,7 @@ def terrace(
     out[0, y, x] = own
     if own != own:
         return
-    across, down = _slope(heights, y, x, 0, step), _slope(heights, y, x, step, 0)
+    across, down = _slope(heights, y, x, 0, 2 * step), _slope(heights, y, x, 2 * step, 0)
     for j, i in CANDIDATES:
         value = _tap(heights, 0, y + j * step, x + i * step)
         value -= across * float32(i) + down * float32(j)

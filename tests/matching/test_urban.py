@@ -1,0 +1,244 @@
+"""The urban preset's parts against brute force and known scenes, and the preset as a whole."""
+
+import itertools
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rasterio
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import gpu_stereo
+from gpu_stereo import InputError
+from gpu_stereo.backends.select import select_backend
+from gpu_stereo.geometry.grid import Grid
+from gpu_stereo.io.raster import write_raster
+from gpu_stereo.landcover.classes import Cover
+from gpu_stereo.matching import graph_cut
+from gpu_stereo.matching.anisotropic import anisotropic_median
+from gpu_stereo.matching.expansion import OCCLUDED, Assignments, Smoothness, expand
+from gpu_stereo.matching.urban import extended, terraced
+from gpu_stereo.simulate.scene import Block, Scene
+from gpu_stereo.simulate.writing import write_scene
+
+CPU = select_backend("cpu")
+SMOOTHNESS = Smoothness(within=6, across_edge=2, contrast=1.5)
+seeds = st.integers(0, 2**16)
+
+
+def texture(shape, seed):
+    noise = np.random.default_rng(seed).normal(size=shape)
+    return (128 + 60 * sum(s * ndimage.gaussian_filter(noise, s) for s in (0.8, 2))).astype("f4")
+
+
+def house(ground=3, roof=14):
+    """A pair, its disparities, and the ground that the roof hides from the right image."""
+    wide = texture((96, 160 + ground), 0)
+    left, right = wide[:, :-ground].copy(), wide[:, ground:].copy()
+    truth, hidden = np.full(left.shape, float(ground)), np.zeros(left.shape, bool)
+    left[25:70, 70:120] = right[25:70, 70 - roof : 120 - roof] = texture((45, 50), 1) + 40
+    truth[25:70, 70:120], hidden[25:70, 70 - roof + ground : 70] = roof, True
+    return np.stack([left, right]), truth, hidden
+
+
+def most_even_median(image, y, x):
+    found = []
+    for angle in np.arange(32) * math.tau / 32:
+        dy, dx = np.array([math.sin(angle), math.cos(angle)])
+        longer = max(abs(dy), abs(dx))
+        places = [(y + round(k * dy / longer), x + round(k * dx / longer)) for k in range(7)]
+        if all(0 <= j < image.shape[0] and 0 <= i < image.shape[1] for j, i in places):
+            values = np.array([image[place] for place in places])
+            if not np.isnan(values).any():
+                found.append((np.sum((values - np.median(values)) ** 2), np.median(values)))
+    return min(found, key=lambda pair: pair[0])[1] if found else image[y, x]
+
+
+@pytest.mark.parametrize("backend", ["cpu", "numpy"])
+def test_the_anisotropic_median_is_that_of_the_most_even_segment(backend):
+    rng = np.random.default_rng(0)
+    image = np.ma.masked_array(rng.integers(0, 99, (13, 17), "u2"), rng.random((13, 17)) < 0.1)
+    plain = image.astype(float).filled(np.nan)
+    expected = [most_even_median(plain, *place) for place in np.ndindex(plain.shape)]
+    np.testing.assert_array_equal(anisotropic_median(image, backend=backend).ravel(), expected)
+
+
+def test_the_anisotropic_median_drops_small_patches_and_keeps_corners():
+    clean = np.zeros((50, 50), "f4")
+    clean[8:28, 10:30] = 100
+    spotted = clean.copy()
+    spotted[38:41, 36:39], spotted[16:18, 19:21] = 70, 0
+    np.testing.assert_array_equal(anisotropic_median(spotted, backend="cpu"), clean)
+
+
+@pytest.mark.parametrize("image", [np.ones(5), np.ones((5, 5, 3)), np.ones((0, 5)), [["a"]]])
+def test_the_anisotropic_median_refuses_what_is_no_image(image):
+    with pytest.raises(InputError, match="image"):
+        anisotropic_median(image, backend="cpu")
+
+
+def energy(active, costs, images):
+    """Of a set of (row, column, offset), as Kolmogorov and Zabih define it."""
+    lefts, rights = ({(y, x + view * offset) for y, x, offset in active} for view in (0, 1))
+    if min(len(lefts), len(rights)) < len(active):
+        return math.inf
+    total = sum(costs[each] for each in active)
+    for (y, x, offset), (dy, dx) in itertools.product(active, ((0, 1), (1, 0), (0, -1), (-1, 0))):
+        other = y + dy, x + dx, offset
+        if other in costs and other not in active:
+            ends = [images[(0, 1), j, (i, i + offset)] for j, i in ((y, x), other[:2])]
+            edge = np.abs(ends[0] - ends[1]).max() > SMOOTHNESS.contrast
+            total += SMOOTHNESS.across_edge if edge else SMOOTHNESS.within
+    return total
+
+
+def active_in(state):
+    places = np.argwhere(state.offsets[0] != OCCLUDED).tolist()
+    active = {(y, x, int(state.offsets[0, y, x])) for y, x in places}
+    assert all(state.offsets[1, y, x + offset] == -offset for y, x, offset in active)
+    assert (state.offsets[1] != OCCLUDED).sum() == len(active)
+    return active
+
+
+@settings(max_examples=30)
+@given(seeds, st.sampled_from([(2, 3), (1, 6), (2, 4)]), st.sampled_from([1.0, 0.6]))
+def test_each_expansion_move_is_the_best_of_all(seed, shape, share):
+    rng = np.random.default_rng(seed)
+    images = rng.choice([0, 1, 1, 2, 2, 3, 3, 3, np.nan], (2, *shape)).astype("f4")
+    costs = {
+        (y, x, offset): int(rng.integers(-16, 4))
+        for (y, x), offset in itertools.product(np.ndindex(shape), (-1, 0, 1))
+        if 0 <= x + offset < shape[1] and np.isfinite(images[0, y, x] + images[1, y, x + offset])
+    }
+    state = Assignments.none(*shape)
+    for offset in rng.choice((-1, 0, 1), 5).tolist():
+        before = active_in(state)
+        tried = [each for each in costs if each[2] == offset and rng.random() < share]
+        new = set(tried) - before
+        rivals = {
+            (y, x, own)
+            for y, x, own in before
+            if any(y == j and (x == i or x + own == i + offset) for j, i, _ in new)
+        }
+        changes = (
+            chosen
+            for count in range(len(new | rivals) + 1)
+            for chosen in itertools.combinations(new | rivals, count)
+        )
+        best = min(energy(before ^ set(chosen), costs, images) for chosen in changes)
+        pixels = np.array(tried, "i4").reshape(-1, 3)[:, :2].copy()
+        terms = np.array([costs[each] for each in tried], "i4")
+        expand(state, offset, pixels, terms, images, SMOOTHNESS)
+        assert energy(active_in(state), costs, images) == best
+
+
+def test_the_cut_finds_a_house_and_its_occlusion_from_scattered_seeds():
+    images, truth, hidden = house()
+    scattered = np.full(images.shape, np.nan, "f4")
+    scattered[0, ::4] = np.random.default_rng(0).choice([-3, -8, -14], scattered[0, ::4].shape)
+    left, right = graph_cut.cut(CPU, images, None, scattered)
+    unseeded = np.isnan(scattered[0])
+    assert np.mean((-left == truth)[unseeded & ~hidden]) > 0.95
+    assert np.mean(np.isnan(left[unseeded & hidden])) > 0.8
+    assert np.mean(right[25:70, 56:106] == 14) > 0.9
+
+
+def test_classes_decide_where_the_images_cannot():
+    images, classes = np.full((2, 32, 64), 100, "f4"), np.zeros((2, 32, 64), "u1")
+    stripes = np.arange(70) // 4 % 2 * Cover.VEGETATION
+    classes[0], classes[1] = stripes[:64], stripes[5:69]
+    scattered = np.full(images.shape, np.nan, "f4")
+    scattered[0, ::4], scattered[0, ::8] = -5, -1
+    assert np.median(graph_cut.cut(CPU, images, None, scattered)[0, 1, 8:]) == -1
+    assert np.median(graph_cut.cut(CPU, images, classes, scattered)[0, 1, 8:]) == -5
+
+
+@pytest.mark.parametrize("options", [{"cost": "daisy"}, {"preset": "urban"}], ids=str)
+def test_match_ignores_a_change_of_light_and_equals_the_reference(options):
+    (left, right), truth, hidden = house()
+    right = (right - right.min()) ** 1.3 * np.linspace(0.6, 1.2, right.shape[1])
+    found = gpu_stereo.match(left, right, backend="cpu", **options)
+    assert np.mean(np.abs(found.disparity - truth)[~hidden] < 0.5) > 0.95
+    reference = gpu_stereo.match(left, right, found.disparity_range, backend="numpy", **options)
+    np.testing.assert_allclose(found.disparity, reference.disparity, atol=0.01)
+
+
+@pytest.mark.parametrize("shape", [(1, 40), (5, 9), (40, 3)], ids=str)
+def test_urban_matches_tiny_images(shape):
+    image = texture(shape, 0)
+    found = gpu_stereo.match(image, image, (-1, 1), backend="cpu", preset="urban")
+    assert np.nanmedian(np.abs(found.disparity)) < 0.2
+
+
+def test_terracing_stands_a_wall_up_and_leaves_hills_alone():
+    y, x = np.indices((1, 120, 120), "f4")[1:] * 0.3
+    wall = np.clip((x - 16.5) / 3, 0, 1) * 5
+    after = terraced(CPU, wall, (1.8, 1.2), 0.3)
+    ramps = [np.mean((heights > 1) & (heights < 4)) for heights in (wall, after)]
+    assert ramps[1] < ramps[0] / 2 and after.mean() == pytest.approx(wall.mean(), abs=0.1)
+    hill = 0.7 * x + 4 * np.sin(y / 12)
+    assert np.abs(terraced(CPU, hill, (1.8, 1.2), 0.3) - hill)[0, 25:-25, 25:-25].max() < 0.3
+
+
+def test_a_hole_at_an_edge_goes_to_the_side_that_it_looks_like():
+    images = np.where(np.arange(60) < 30, 40, 200) * np.ones((1, 30, 1), "f4")
+    truth = np.where(images < 100, -2, -20).astype("f4")
+    field = truth.copy()
+    field[..., 29:34] = np.nan
+    np.testing.assert_allclose(extended(CPU, field, images.astype("f4")), truth)
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    blocks = (Block(-25, 20, 30, 24, 20), Block(25, -25, 20, 26, 9, 30), Block(30, 35, 9, 9, 45))
+    scene = Scene(320, towns=0, lakes=(), blocks=blocks)
+    return write_scene(scene, tmp_path_factory.mktemp("town"))
+
+
+def on_truth(town, folder, **options):
+    with rasterio.open(town.truth) as dataset:
+        truth, place = dataset.read(1), {"roi": tuple(dataset.bounds), "resolution": dataset.res[0]}
+    result = gpu_stereo.make_dsm(town.views, folder, backend="cpu", **place, **options)
+    with rasterio.open(result.dsm) as dataset:
+        return dataset.read(1), truth
+
+
+def test_an_urban_dsm_is_true_and_repeatable(town, tmp_path):
+    heights, truth = on_truth(town, tmp_path / "first", preset="urban")
+    errors = np.abs(heights - truth)
+    assert np.mean(errors[np.isfinite(truth)] < 1) > 0.96
+    assert np.median(errors[truth > np.nanmax(truth) - 0.5]) < 1
+    np.testing.assert_array_equal(on_truth(town, tmp_path / "again", preset="urban")[0], heights)
+
+
+def test_a_mask_reaches_the_cut_in_both_images(town, tmp_path, monkeypatch):
+    with rasterio.open(town.truth) as dataset:
+        truth, at = dataset.read(1), dataset.transform
+        grid = Grid(dataset.crs.to_string(), at.c, at.f, at.a, -at.e, dataset.width, dataset.height)
+    roofs = truth - ndimage.grey_opening(np.nan_to_num(truth, nan=np.nanmin(truth)), 70) > 15
+    write_raster(tmp_path / "mask.tif", roofs * np.uint8(Cover.VEGETATION), grid)
+    seen, cut = [], graph_cut.cut
+    monkeypatch.setattr(graph_cut, "cut", lambda *given: seen.append(given) or cut(*given))
+    on_truth(town, tmp_path / "out", preset="urban", masks=[tmp_path / "mask.tif"])
+
+    [(_, _, classes, offsets)] = seen
+    marked = classes == Cover.VEGETATION
+    assert marked.sum(axis=(1, 2)) == pytest.approx([roofs.sum() / 16] * 2, rel=0.5)
+    y, x = np.nonzero(marked[0] & np.isfinite(offsets[0]))
+    assert np.median(-offsets[0, y, x]) > np.nanmedian(-offsets[0]) + 2
+    assert marked[1, y, x + np.rint(offsets[0, y, x]).astype(int)].mean() > 0.85
+
+
+def test_the_default_preset_imports_none_of_it():
+    program = (
+        "import sys, numpy, gpu_stereo, gpu_stereo.pipeline.commands.dsm\n"
+        "image = numpy.random.default_rng(0).random((40, 60))\n"
+        "gpu_stereo.match(image, image, backend='cpu')\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert not [name for name in ("ortools", "daisy", "urban", "graph_cut") if name in loaded]
