@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tracemalloc
 from dataclasses import replace
 
@@ -182,6 +183,22 @@ def test_a_clear_scenes_mask_serves_and_a_distant_crs_is_named(hills, tmp_path):
     mask = make_mask(hills.views[0], tmp_path / "mask.gpkg").path
     warnings = make_dsm(hills.views, tmp_path, masks=mask, crs="EPSG:32642").summary["warnings"]
     assert "times its size" in warnings[0] and "marks nothing" in warnings[1]
+
+
+def test_what_a_mask_takes_is_printed(cli, hills, tmp_path):
+    def quarter(pixels):
+        return 2 * (np.indices(pixels.shape)[2] < 60).astype("u1")
+
+    mask = rewritten(hills.views[0], tmp_path / "mask.tif", quarter)
+    out = cli("dsm", *hills.views, "--mask", mask, "-o", tmp_path).out
+    assert 20 < float(re.search(r"Masked: (.*)% cloud", out)[1]) < 30
+
+
+def test_tiles_are_worked_by_threads_which_a_used_gpu_survives(hills, tmp_path, monkeypatch):
+    """A process forked after CUDA has started hangs, or cannot use the GPU."""
+    monkeypatch.delattr(os, "fork")
+    run = make_dsm(hills.truth.parent.glob("view*.tif"), tmp_path, tile_size=128)
+    assert run.summary["tiles"]["count"] >= 4 and run.summary["complete"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-16", "cp1251"])
