@@ -30,6 +30,8 @@ class Recipe:
     """After the subpixel step."""
     graph_cut: bool = False
     """Whether a graph cut at reduced size places the finer levels' windows."""
+    witness: bool = False
+    """Whether a second, plain match on census must confirm small patches."""
     both_views: bool = False
     """Whether the right view's offsets are finished too, and merged on the ground."""
     merge_share: float = 0.3
@@ -47,7 +49,7 @@ class Recipe:
 # Archive pairs differ in light, season and traffic, so they need more smoothness than pairs
 # taken at one moment, and a strict check: what it drops is filled on the ground.
 _SATELLITE = Recipe(
-    Penalties(p1=43, p2=76, edge_slope=2, edge_reach=30, p1_vertical=43, cost_weight=4),
+    Penalties(p1=43, p2=82, edge_slope=2, edge_reach=30, p1_vertical=43, cost_weight=4),
     tolerance=0.6,
     islands=150,
     damping=4.0,
@@ -69,6 +71,7 @@ _URBAN = replace(
     _SATELLITE,
     cost="daisy+census",
     graph_cut=True,
+    witness=True,
     both_views=True,
     polish=(Median(5, 12.0, blend=1.0, share=0.6), Median(2, 12.0, blend=1.0, share=0.6)),
     terraces=(2.4, 1.2),
@@ -121,6 +124,7 @@ def sharpened(recipe: Recipe, narrow: bool = False) -> Recipe:
         damping=0.5,
         polish=light if recipe.polish else (),
         finish=light if recipe.finish else (),
+        terraces=recipe.terraces[-1:],
     )
 
 

@@ -1,20 +1,32 @@
-"""What the urban preset does after matching: both directions merged, and walls made upright."""
+"""What the urban preset does after matching: it merges results, and stands walls upright."""
 
 from collections.abc import Callable
 from math import inf
 
-from gpu_stereo.backends.pixel.directions import one_view, reconcile
+from gpu_stereo.backends.pixel.agreement import confirm, one_view, reconcile
 from gpu_stereo.backends.pixel.modes import extend, terrace
 from gpu_stereo.backends.protocol import Array, Backend, Median
 
 EXTEND_STEPS_PX = (4, 4, 4)
 EXTEND_CONTRAST, EXTEND_TOLERANCE_PX, EXTEND_SHARE = 20.0, 1.5, 0.5
 AGREEMENT_PX = 1.0
-TERRACE_TOLERANCE_M, TERRACE_REACH_M = 0.8, 4.0
+LARGE_PATCH_PX = 1500
+TERRACE_TOLERANCE_M, TERRACE_REACH_M = 0.8, 2.5
 """A greater move would put a whole storey wrong if the mode is, and round off corners."""
 
 Gridding = Callable[[Array], tuple[Array, Array]]
 """From a field of offsets to heights and their errors."""
+
+
+def confirmed(backend: Backend, first: Array, second: Array) -> Array:
+    """Without the small patches that only one of two matchers found.
+
+    A false patch amid a hole does harm far beyond itself, as the hole is filled from it.
+    """
+    large = [backend.drop_islands(field, LARGE_PATCH_PX) for field in (first, second)]
+    field = backend.empty(first.shape, "f4")
+    backend.run(confirm, field.shape, first, second, *large, AGREEMENT_PX, field)
+    return field
 
 
 def extended(backend: Backend, field: Array, images: Array) -> Array:

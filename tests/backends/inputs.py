@@ -124,6 +124,9 @@ def stage_case(name, seed, height, width):
             return one, (offsets[1:], 1 + seed, 0.4, 7.0, out(one))
         case "extend":
             return shape, (offsets, pair, 1 + seed, 0.05, 1.5, 0.3, out(shape))
+        case "confirm":
+            both = offsets, field(rng, height, width)
+            return shape, (*both, *(with_holes(rng, f, 0.5) for f in both), 0.2, out(shape))
         case "one_view":
             return shape, (offsets, seed % 2, out(shape))
         case "reconcile":

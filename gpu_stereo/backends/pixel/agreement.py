@@ -1,0 +1,58 @@
+"""One result from two: of two matchers, or of both directions of a pair."""
+
+import numpy as np
+from numpy import float32
+
+from gpu_stereo.backends.pixel.shared import NAN, shared
+
+
+@shared
+def one_view(view: int, y: int, x: int, field: np.ndarray, kept: int, out: np.ndarray) -> None:
+    out[view, y, x] = field[view, y, x] if view == kept else NAN
+
+
+@shared
+def reconcile(
+    z: int,
+    y: int,
+    x: int,
+    heights: np.ndarray,
+    errors: np.ndarray,
+    other_heights: np.ndarray,
+    other_errors: np.ndarray,
+    guesses: np.ndarray,
+    tolerance: float32,
+) -> None:
+    """Into `heights` and `errors`: the mean where both agree, and else the surer one.
+
+    The same pixels made both, so agreement does not lower the error. Where neither has a height,
+    the guess stands, with no error.
+    """
+    height, error = heights[0, y, x], errors[0, y, x]
+    other, other_error = other_heights[0, y, x], other_errors[0, y, x]
+    if abs(height - other) <= tolerance:
+        height, error = (height + other) * float32(0.5), (error + other_error) * float32(0.5)
+    elif height != height or other_error < error:
+        height, error = other, other_error
+    heights[0, y, x], errors[0, y, x] = height if height == height else guesses[0, y, x], error
+
+
+@shared
+def confirm(
+    view: int,
+    y: int,
+    x: int,
+    first: np.ndarray,
+    second: np.ndarray,
+    first_large: np.ndarray,
+    second_large: np.ndarray,
+    tolerance: float32,
+    out: np.ndarray,
+) -> None:
+    """The mean of two matchers' offsets where they agree, or else that of one's large patch."""
+    a, b = first[view, y, x], second[view, y, x]
+    if abs(a - b) <= tolerance:
+        out[view, y, x] = (a + b) * float32(0.5)
+    else:
+        a, b = first_large[view, y, x], second_large[view, y, x]
+        out[view, y, x] = a if b != b else b if a != a else NAN
