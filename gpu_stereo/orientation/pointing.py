@@ -174,7 +174,7 @@ def fit_skew(frame: EpipolarFrame, matches: Matches) -> tuple[tuple[float, float
     rest = vertical - design @ plane
     # Noise averages out among neighbours; jitter and curvature do not.
     distance = np.linalg.norm(place[:, None] - place[None], axis=-1)
-    local = np.median(rest[np.argsort(distance, axis=1)[:, :7]], axis=1)
+    local = np.median(rest[np.argsort(distance, axis=1)[:, : max(7, len(rest) // 12)]], axis=1)
     skew = (float(plane[0]), float(plane[1] / 1000), float(plane[2] / 1000))
     return skew, float(np.percentile(np.abs(local), 90))
 

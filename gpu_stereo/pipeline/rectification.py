@@ -24,7 +24,7 @@ from gpu_stereo.pipeline.pairs import Heights, PairReader, StereoPair, image_box
 PROBE_POINTS = 100
 PROBE_SPACING_PX = 48
 PROBE_REACH_PX = 8
-FEW_MATCHES = 8
+FEW_MATCHES, ENOUGH_MATCHES = 8, 50
 TALLEST_M = 250.0
 """Searched above the highest match, for towers too thin to have one."""
 BELOW_M = 30.0
@@ -123,28 +123,29 @@ def _probe(
     first = job.height_range or (near[0] - spare, near[1] + spare)
     ends = np.array([first, job.heights, *(camera.height_range for camera in pair.cameras)])
     widest = job.height_range or (float(ends.min()), float(ends.max()))
-    best = Matches()
-    for heights, count in ((first, PROBE_POINTS), (widest, 3 * PROBE_POINTS)):
+
+    def search(heights: Heights, density: int) -> Matches:
         found = []
         for part in pair.slices(heights):
             frame = pair.frame(centre[0], centre[1], sum(part) / 2)
             box = bounding_box(*frame.sweep(0, lon, lat, part).T)
             box = box.clipped(image_box(frame, 0, pair.views[0].box))
             ground = bounding_box(*frame.from_lonlat(lon, lat))
-            spaced = min(
-                count, max(count // 3, ground.width * ground.height // PROBE_SPACING_PX**2)
-            )
-            wanted = int(spaced * min(max(box.width / ground.width, 1), 4))
+            room = ground.width * ground.height // PROBE_SPACING_PX**2
+            count = density * min(max(room, PROBE_POINTS // 3), PROBE_POINTS)
+            wanted = int(count * min(max(box.width / ground.width, 1), 4))
             matches = reader.matches(frame, box, part, PROBE_REACH_PX, wanted, (lon, lat))
             u, v = frame.from_lonlat(*matches.ground[:, :2].T)
             found.append(matches[_within(ground.grown(32), u, v)])
-        best = max(best, Matches.joined(found), key=len)
-        h = best.ground[:, 2]
-        if (
-            len(h) >= FEW_MATCHES
-            and first[0] + spare / 4 < h.min() < h.max() < first[1] - spare / 4
-        ):
-            break
+        return Matches.joined(found)
+
+    best = search(first, 1)
+    # Between seasons most points fail, and a few cannot fix the pointing.
+    if len(best) < ENOUGH_MATCHES:
+        best = max(best, search(first, 6), key=len)
+    h = best.ground[:, 2]
+    if len(h) < FEW_MATCHES or h.min() < first[0] + spare / 4 or h.max() > first[1] - spare / 4:
+        best = max(best, search(widest, 3), key=len)
     return best
 
 

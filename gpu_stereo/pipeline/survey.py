@@ -116,7 +116,8 @@ def _survey_pair(
     pair = _checked_pair(left, right, declared, widest)
     left, right = pair.views
     matches = Matches()
-    # Later rounds are for a scene that is mostly cloud or sea, and for cameras that are far off.
+    # Later rounds are for a scene that is mostly cloud or sea, for images that differ much,
+    # and for cameras that are far off.
     for count, heights, reach in (
         (12, declared, POINTING_REACH_PX),
         (150, declared, POINTING_REACH_PX),
@@ -124,10 +125,9 @@ def _survey_pair(
         (6, declared, 5 * POINTING_REACH_PX),
     ):
         sites = _sites(left, right, heights)
-        if count > 12 >= len(sites):
-            continue
+        points = SITE_POINTS * min(max(count // max(len(sites), 1), 1), 5 if count > 12 else 1)
         order = np.random.default_rng(0).permutation(len(sites))
-        work = partial(_site_matches, pair, reach)
+        work = partial(_site_matches, pair, reach, points)
         chosen = [sites[k] for k in order[:count]]
         found = Matches.joined([m for _, m in in_order(work, chosen, "pointing", progress)])
         if len(found):
@@ -215,14 +215,14 @@ def _sites(left: View, right: View, heights: Heights) -> list[tuple[Box, Heights
     ]
 
 
-def _site_matches(pair: StereoPair, reach: int, site: tuple[Box, Heights]) -> Matches:
+def _site_matches(pair: StereoPair, reach: int, points: int, site: tuple[Box, Heights]) -> Matches:
     box, found = site[0], []
     for heights in pair.slices(site[1]):
         h = sum(heights) / 2
         lon, lat = pair.cameras[0].locate(box.x + box.width / 2, box.y + box.height / 2, h)
         frame = pair.frame(float(lon), float(lat), h)
         near = image_box(frame, 0, box)
-        found.append(PairReader(pair).matches(frame, near, heights, reach, SITE_POINTS))
+        found.append(PairReader(pair).matches(frame, near, heights, reach, points))
     return Matches.joined(found)
 
 
