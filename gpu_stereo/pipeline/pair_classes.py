@@ -72,9 +72,8 @@ class ClassSources:
         classes = self._given(grid, heights) if self._given else np.zeros(heights.shape, np.uint8)
         if self.color:
             projection = Projection.of(self.first.camera, grid, heights)
-            values = read_at(
-                self.color, *projection.pixels(heights, grid.box), projection.reduction
-            )
+            x, y = projection.pixels(heights, grid.box)
+            values = read_at(self.color, x, y, projection.reduction)
             classes[(classes == Cover.GROUND) & vegetated(values[0], values[3])] = Cover.VEGETATION
         return classes
 

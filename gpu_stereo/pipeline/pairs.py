@@ -96,7 +96,7 @@ class PairReader:
         if ring:
             u, v = frame.sweep(1, *ring, heights).T
             spots = [frame.sweep(0, *ring, heights).T, (u, v + np.array([[-band], [band]]))]
-        left, right = (self.crop(frame, view, *spots[view], step) for view in (0, 1))
+        left, right = (self.crop(frame, view, u, v, step) for view, (u, v) in enumerate(spots))
         small = [Crop(block_means(c.pixels, step), c.box, c.reduce * step) for c in (left, right)]
         if any(np.isnan(crop.pixels).all() for crop in small):
             return Matches()
