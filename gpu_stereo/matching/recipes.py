@@ -69,6 +69,7 @@ _TERRAIN = Recipe(
 )
 _URBAN = replace(
     _SATELLITE,
+    penalties=replace(_SATELLITE.penalties, p2=84, edge_slope=3, edge_reach=22),
     cost="daisy+census",
     graph_cut=True,
     witness=True,

@@ -11,7 +11,7 @@ EXTEND_STEPS_PX = (4, 4, 4)
 EXTEND_CONTRAST, EXTEND_TOLERANCE_PX, EXTEND_SHARE = 20.0, 1.5, 0.5
 AGREEMENT_PX = 1.0
 LARGE_PATCH_PX = 1500
-TERRACE_TOLERANCE_M, TERRACE_REACH_M = 0.8, 2.5
+TERRACE_TOLERANCE_M, TERRACE_REACH_M = 0.8, 3.0
 """A greater move would put a whole storey wrong if the mode is, and round off corners."""
 
 Gridding = Callable[[Array], tuple[Array, Array]]
