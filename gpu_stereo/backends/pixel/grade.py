@@ -4,18 +4,21 @@ Three signs multiply: weak or missing matches, heights that the medians had to m
 no slope explains, as beside a wall, where a cell may belong to either side.
 """
 
+import math
+
 import numpy as np
 from numpy import float32
 
 from gpu_stereo.backends.pixel.shared import NAN, shared
 
-TAPS, REACH = ((0, 3), (3, 0), (2, 2), (2, -2), (4, 9), (9, -4)), 9
+NEAR, FAR, REACH = ((0, 2), (2, 0), (1, 1), (1, -1)), ((0, 10), (10, 0), (7, 7), (7, -7)), 10
 """(dy, dx), each with its opposite. Within REACH of the edge, a cell has only itself."""
 HOLE_PX = 3.0
 """The matching error that a filled cell stands for."""
-MOVE_LIMIT, BEND_LIMIT = 9.0, 14.0
-"""In pixels on the ground: a higher wall is no more doubtful."""
-MATCH_SHARE, DOUBT_SHARE = 0.25, 0.35
+MOVE_LIMIT = 9.0
+"""In pixels on the ground."""
+MATCH_FLOOR, FLOOR, MATCH_SHARE, DOUBT_SHARE = 0.5, 0.7, 0.1, 0.3
+"""Fitted to lidar."""
 
 
 @shared
@@ -51,22 +54,22 @@ def grade(
 ) -> None:
     """`out` is the height, and its expected error: positive if it was measured, else negative."""
     _, rows, columns = heights.shape
-    own, one = heights[0, y, x], float32(1)
+    own = heights[0, y, x]
     out[0, y, x], out[1, y, x] = own, NAN
     if own != own:
         return
-    match, move, bends = signs[y, x, 0], signs[y, x, 1], float32(0)
-    limit = float32(BEND_LIMIT) * pixel
+    match, move, bend = signs[y, x, 0], signs[y, x, 1], float32(0)
     if REACH <= y < rows - REACH and REACH <= x < columns - REACH:
-        for tap in range(len(TAPS)):
-            dy, dx = TAPS[tap]
-            above, below = np.uint64(y - dy), np.uint64(y + dy)
-            left, right = np.uint64(x - dx), np.uint64(x + dx)
-            bend = abs((heights[0, above, left] - own) + (heights[0, below, right] - own))
-            bends += bend if bend < limit else limit
-            match += signs[above, left, 0] + signs[below, right, 0]
-            move += signs[above, left, 1] + signs[below, right, 1]
-        match, move = match / float32(2 * len(TAPS) + 1), move / float32(2 * len(TAPS) + 1)
-    doubt = (one + move) * (pixel + bends / float32(len(TAPS)))
+        for tap in range(len(NEAR)):
+            for dy, dx in (NEAR[tap], (-NEAR[tap][0], -NEAR[tap][1])):
+                match += signs[np.uint64(y + dy), np.uint64(x + dx), 0]
+                move += signs[np.uint64(y + dy), np.uint64(x + dx), 1]
+            dy, dx = FAR[tap]
+            before = heights[0, np.uint64(y - dy), np.uint64(x - dx)] - own
+            here = abs(before + (heights[0, np.uint64(y + dy), np.uint64(x + dx)] - own))
+            bend = here if here > bend else bend
+        match, move = match / float32(2 * len(NEAR) + 1), move / float32(2 * len(NEAR) + 1)
+    doubt = (float32(FLOOR) + move) * math.sqrt(pixel * (float32(FLOOR) * pixel + bend))
+    match += float32(MATCH_FLOOR)
     error = match * (float32(MATCH_SHARE) * metres_per_pixel + float32(DOUBT_SHARE) * doubt)
     out[1, y, x] = error if errors[0, y, x] == errors[0, y, x] else -error
