@@ -74,7 +74,7 @@ _URBAN = replace(
     graph_cut=True,
     witness=True,
     both_views=True,
-    polish=(Median(5, 12.0, blend=1.0, share=0.6), Median(2, 12.0, blend=1.0, share=0.6)),
+    polish=(*_SATELLITE.polish, Median(2, 12.0, blend=1.0, share=0.6)),
     terraces=(2.4, 1.2),
 )
 SURFACE_PRESETS = {

@@ -11,7 +11,7 @@ EXTEND_STEPS_PX = (4, 4, 4)
 EXTEND_CONTRAST, EXTEND_TOLERANCE_PX, EXTEND_SHARE = 20.0, 1.5, 0.5
 AGREEMENT_PX = 1.0
 LARGE_PATCH_PX = 1500
-TERRACE_TOLERANCE_M, TERRACE_REACH_M = 0.8, 3.0
+TERRACE_TOLERANCE_M, TERRACE_REACH_M = 1.1, 3.0
 """A greater move would put a whole storey wrong if the mode is, and round off corners."""
 
 Gridding = Callable[[Array], tuple[Array, Array]]
@@ -53,11 +53,11 @@ def both_directions(
 
 def terraced(backend: Backend, heights: Array, steps_m: tuple[float, ...], cell_m: float) -> Array:
     """Cells too large for a step stay as they are."""
-    steps = [round(step / cell_m) for step in steps_m if step >= cell_m]
-    for step in steps:
+    for step in (round(metres / cell_m) for metres in steps_m if metres >= cell_m):
         before, heights = heights, backend.empty(heights.shape, "f4")
         terms = step, TERRACE_TOLERANCE_M, TERRACE_REACH_M
         backend.run(terrace, heights.shape, before, *terms, heights)
-    # Neighbouring cells share no taps, so their modes leave a ragged outline.
-    smoothing = Median(1, inf, blend=TERRACE_TOLERANCE_M / 2)
-    return backend.median(heights, heights, smoothing) if steps else heights
+        # Neighbouring cells share no taps, so their modes leave a ragged outline.
+        smoothing = Median(max(round(step / 3), 1), inf, blend=TERRACE_TOLERANCE_M / 3)
+        heights = backend.median(heights, heights, smoothing)
+    return heights
