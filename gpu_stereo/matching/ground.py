@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_stereo.backends.pixel.fill import LONE_WEIGHT, fill
 from gpu_stereo.backends.pixel.grade import grade, unrest
-from gpu_stereo.backends.pixel.gridding import cells, splat
+from gpu_stereo.backends.pixel.gridding import SUMS, cells, splat
 from gpu_stereo.backends.pixel.merge import merge, stack
 from gpu_stereo.backends.pixel.resample import resample
 from gpu_stereo.backends.protocol import Array, Backend
@@ -28,6 +28,8 @@ LEAST_RADIUS = 0.7
 """Of the tent over which a pixel is spread, in cells."""
 LEAST_COVER = 0.15
 """The share of a cell that matched pixels must cover."""
+WALL_PX, WALL_SLOPE = 3.0, 8.0
+"""Heights in one cell are of two surfaces if they span this disparity, and slope over the tent."""
 SMOOTH_CELL_PX = 2.0
 """Larger cells are means of many pixels already, and medians would only blunt them."""
 
@@ -149,12 +151,13 @@ def _pair_heights(
 
     def gridded(field: Array) -> tuple[Array, Array]:
         radius = max(1 / pair.cell, LEAST_RADIUS)
-        sums = backend.zeros((*plane[1:], 3), "i8")
+        sums = backend.zeros((*plane[1:], SUMS), "i8")
         ground = there[6], pair.ground.middle, pair.ground.half
         backend.run(splat, field.shape, field, winners.margin, *ground, radius, sums)
         heights, errors = backend.empty(plane, "f4"), backend.empty(plane, "f4")
         least = LEAST_COVER * (radius * pair.cell) ** 2
-        backend.run(cells, plane, sums, least, pair.metres_per_pixel, heights, errors)
+        wall = WALL_PX * pair.metres_per_pixel + WALL_SLOPE * radius * pair.cell * pair.pixel
+        backend.run(cells, plane, sums, least, pair.metres_per_pixel, wall, heights, errors)
         return heights, errors
 
     if recipe.both_views:

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 from gpu_stereo.backends import pixel
 from gpu_stereo.backends.numpy.backend import NumpyBackend
-from gpu_stereo.backends.pixel import daisy, growcut, ncc, shared
+from gpu_stereo.backends.pixel import daisy, gridding, growcut, ncc, shared
 from gpu_stereo.backends.search import NO_SITE, PAD, ZERO_CHUNK
 from gpu_stereo.geometry.epipolar import SPACING
 
@@ -159,10 +159,13 @@ def stage_case(name, seed, height, width):
             cubics = rng.normal(0, 0.2, (2, *nodes.shape[1:], 3, 4)) + np.array([0, 2, 0, 0])
             cubics[..., 0] += np.stack([nodes[1], nodes[0], 50 + 0.1 * nodes[1]], -1)
             layers = (offsets, whole(0, 256, shape, "u1"), cubics.astype("f4"))
-            return shape, (*layers, 3.0, 8.0, 1.2, np.zeros((height, width, 3), "i8"))
+            return shape, (*layers, 3.0, 8.0, 1.2, np.zeros((height, width, 5), "i8"))
         case "cells":
             sums = whole(0, 200, (height, width, 1), "i8") * whole(1, 999, (height, width, 3), "i8")
-            return one, (sums * (1, -300_000, 9), 40.0, 1.4, out(one), out(one))
+            sums = sums * (1, -300_000, 9)
+            mean = sums[..., 1:2] // np.maximum(sums[..., :1], 1)
+            ends = gridding.LIFT + mean * (1, -1) + whole(0, 99_999, (height, width, 2), "i8")
+            return one, (np.dstack([sums, ends]), 40.0, 1.4, 400.0, out(one), out(one))
         case "grade":
             errors, signs = with_holes(rng, rng.random(one), 0.3), rng.random((*one[1:], 2), "f4")
             return one, (offsets[:1], errors, signs, 0.5, 1.5, out(shape))

@@ -108,6 +108,11 @@ T atomicAdd(T* address, T value) {
     host::give_way(false);
     return std::exchange(*address, *address + value);
 }
+template <typename T>
+T atomicMax(T* address, T value) {
+    host::give_way(false);
+    return std::exchange(*address, *address < value ? value : *address);
+}
 inline int atomicCAS(int* address, int expected, int value) {
     host::give_way(false);
     return std::exchange(*address, *address == expected ? value : *address);

@@ -63,6 +63,7 @@ FORMULAS = {
     "vote.any": "__any_sync({raw[1]}, {0})",
     "vote.ballot": "__ballot_sync({raw[1]}, {raw[0]} & 1)",
     "atom.add": "atomicAdd(({kind}*)({raw[0]}), {1})",
+    "atom.max": "atomicMax(({kind}*)({raw[0]}), {1})",
     "atom.cas": "atomicCAS((int*)({raw[0]}), {1}, {2})",
 }
 CONTROL = {

@@ -74,11 +74,14 @@ def _register_helpers() -> None:
     def add_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
         cuda.atomic.add(array, index, value)
 
+    def max_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
+        cuda.atomic.max(array, index, value)
+
     def count_bits(word: int) -> np.int32:
         return np.int32(cuda.popc(np.uint32(word)))
 
     bodies: dict[Any, Any] = {function: function for function in shared.FUNCTIONS}
-    bodies |= {shared.add_at: add_at, shared.count_bits: count_bits}
+    bodies |= {shared.add_at: add_at, shared.max_at: max_at, shared.count_bits: count_bits}
     for function in bodies.keys() - _registered:
         overload(function, strict=False)(_always(bodies[function]))
         _registered.add(function)

@@ -29,19 +29,27 @@ def splat(
             j, i = np.ceil(row - radius) + down, np.ceil(column - radius) + across
             tent = np.maximum(1 - np.abs([j - row, i - column]) / radius, 0).prod(axis=0)
             weight = np.floor(tent * terms.WEIGHT_STEPS + 0.5).astype(np.int64)
-            inside = (j >= 0) & (j < rows) & (i >= 0) & (i < columns)
+            inside = (j >= 0) & (j < rows) & (i >= 0) & (i < columns) & (weight > 0)
             added = (weight * np.array(values, np.int64)).T[inside]
-            np.add.at(sums, (j[inside].astype(int), i[inside].astype(int)), added)
+            place = j[inside].astype(int), i[inside].astype(int)
+            np.add.at(sums[..., :3], place, added)
+            ends = terms.LIFT + values[1][inside, None].astype(np.int64) * [1, -1]
+            np.maximum.at(sums[..., 3:], place, ends)
 
 
 def cells(
     sums: np.ndarray,
     least_weight: float,
     metres_per_pixel: float,
+    wall: float,
     heights: np.ndarray,
     errors: np.ndarray,
 ) -> None:
-    weight, height, margin = np.moveaxis(sums.astype(np.float32), -1, 0)
+    weight, height, margin = np.moveaxis(sums[..., :3].astype(np.float32), -1, 0)
     weight[weight < least_weight * terms.WEIGHT_STEPS] = np.nan
-    heights[0] = height / (weight * terms.HEIGHT_STEPS)
+    high, low = np.moveaxis(((sums[..., 3:] - terms.LIFT) * [1, -1]).astype(np.float32), -1, 0)
+    mean = height / weight
+    chosen = np.where(mean - low > np.float32(terms.TOP_SHARE) * (high - low), high, low)
+    mixed = (high - low > wall * terms.HEIGHT_STEPS) & ~np.isnan(mean)
+    heights[0] = np.where(mixed, chosen, mean) / terms.HEIGHT_STEPS
     errors[0] = metres_per_pixel * terms.MARGIN_ERROR / (margin / weight + terms.MARGIN_FLOOR)

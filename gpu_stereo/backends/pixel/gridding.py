@@ -2,7 +2,7 @@
 
 Each matched pixel is spread over the cells within a pixel of its ground point, with a tent's
 weights, so that no cell falls between pixels. Sums are whole numbers: their order, which a GPU does
-not keep, cannot change them.
+not keep, cannot change them. A cell that takes both a roof and the ground gets one of the two.
 """
 
 import math
@@ -11,11 +11,15 @@ import numpy as np
 from numpy import float32
 
 from gpu_stereo.backends.pixel.resample import blend, lattice_cell
-from gpu_stereo.backends.pixel.shared import NAN, add_at, scattering, shared
+from gpu_stereo.backends.pixel.shared import NAN, add_at, max_at, scattering, shared
 
 WEIGHT_STEPS = 64
 HEIGHT_STEPS = 256
 """Per metre."""
+SUMS, LIFT = 5, 1 << 23
+"""Weight, height and margin; then LIFT plus the highest, and LIFT less the lowest height."""
+TOP_SHARE = 0.4
+"""Of the way from the lowest to the highest: a mean above it makes the cell a roof."""
 MARGIN_ERROR, MARGIN_FLOOR = 30.0, 10.0
 """A match is good to MARGIN_ERROR / (margin + MARGIN_FLOOR) pixels."""
 
@@ -50,7 +54,7 @@ def splat(
     radius: float32,
     sums: np.ndarray,
 ) -> None:
-    """Adds weight, height and margin to `sums` (row, column, 3); `radius` is in cells."""
+    """Adds a pixel to `sums` (row, column, SUMS); `radius` is in cells."""
     offset = field[view, y, x]
     if offset != offset:
         return
@@ -73,6 +77,10 @@ def splat(
             weight = np.int64(
                 np.int32(down * (one - abs(float32(i) - column) * fade) + float32(0.5))
             )
+            if not weight:
+                continue
+            max_at(sums, (j, i, 3), np.int64(LIFT + height))
+            max_at(sums, (j, i, 4), np.int64(LIFT - height))
             add_at(sums, (j, i, 0), weight)
             add_at(sums, (j, i, 1), weight * height)
             add_at(sums, (j, i, 2), weight * np.int64(margin[view, y, x]))
@@ -86,14 +94,22 @@ def cells(
     sums: np.ndarray,
     least_weight: float32,
     metres_per_pixel: float32,
+    wall: float32,
     heights: np.ndarray,
     errors: np.ndarray,
 ) -> None:
-    """Means where enough fell, and the matching error that goes with their margin."""
+    """Means where enough fell, and the matching error that goes with their margin.
+
+    Heights that span more than `wall` metres are of two surfaces.
+    """
     weight = float32(sums[y, x, 0])
     heights[0, y, x] = errors[0, y, x] = NAN
     if weight >= least_weight * float32(WEIGHT_STEPS):
-        heights[0, y, x] = float32(sums[y, x, 1]) / (weight * float32(HEIGHT_STEPS))
+        height = float32(sums[y, x, 1]) / weight
+        high, low = float32(sums[y, x, 3] - LIFT), float32(LIFT - sums[y, x, 4])
+        if high - low > wall * float32(HEIGHT_STEPS):
+            height = high if height - low > float32(TOP_SHARE) * (high - low) else low
+        heights[0, y, x] = height / float32(HEIGHT_STEPS)
         margin = float32(sums[y, x, 2]) / weight
         errors[0, y, x] = (
             metres_per_pixel * float32(MARGIN_ERROR) / (margin + float32(MARGIN_FLOOR))

@@ -30,7 +30,7 @@ def shared(function: Function) -> Function:
 
 
 SCATTERING: set[Callable[..., Any]] = set()
-"""The stages that call `add_at`; the CPU runs them on one thread."""
+"""The stages that call `add_at` or `max_at`; the CPU runs them on one thread."""
 
 
 def scattering(function: Function) -> Function:
@@ -53,6 +53,20 @@ def _add_at(*_: Any) -> Any:
         array[index] += value
 
     return add
+
+
+def max_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
+    """Likewise, for the greater of the two."""
+    with _lock:
+        array[index] = max(array[index], value)
+
+
+@overload(max_at, jit_options=_OPTIONS, strict=False, target="cpu")
+def _max_at(*_: Any) -> Any:
+    def raise_to(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
+        array[index] = max(array[index], value)
+
+    return raise_to
 
 
 def count_bits(word: int) -> int:
