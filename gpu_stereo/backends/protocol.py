@@ -95,7 +95,7 @@ class HostArrays:
         return np.zeros(shape, dtype)
 
     def upload(self, *arrays: np.ndarray) -> list[Array]:
-        return [np.require(array, requirements="CW") for array in arrays]
+        return [np.require(array, requirements=("C", "W")) for array in arrays]
 
     def download(self, array: Array) -> np.ndarray:
         return array

@@ -1,4 +1,4 @@
-"""Semi-global matching from coarse to fine, for any backend. Only a graph cut waits for a device."""
+"""Semi-global matching from coarse to fine, on any backend. Only a graph cut waits for it."""
 
 import math
 from collections.abc import Callable

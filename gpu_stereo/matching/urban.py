@@ -43,7 +43,8 @@ def both_directions(
 ) -> tuple[Array, Array]:
     """Heights and errors; a height with no error was not measured."""
     guesses, _ = gridded(extended(backend, field, images))
-    single, layers = backend.empty(field.shape, "f4"), []
+    single = backend.empty(field.shape, "f4")
+    layers: list[Array] = []
     for view in (0, 1):
         backend.run(one_view, field.shape, field, view, single)
         layers += gridded(single)

@@ -48,7 +48,7 @@ def _step(
     target: int,
     excess: int,
 ) -> None:
-    """Advance one path by a pixel: path costs to `target`, what they add to the cost to `excess`."""
+    """Advance a path by a pixel: its costs to `target`, what they add to the cost to `excess`."""
     p1, p2, edge_slope, edge_reach, p1_vertical, _ = penalties
     width = chunks * CHUNK
     if (theirs ^ site) & _WINDOW_BITS:

@@ -51,7 +51,7 @@ def _overlap(run: int, chunks: int) -> np.ndarray:
 
 @inlined
 def _step(source: int, theirs: int, site: int, terms: tuple) -> np.ndarray:
-    """The least cost of arriving at each offset from a neighbour, whose path costs are at `source`."""
+    """The least cost of arriving at each offset from a neighbour's path costs at `source`."""
     p1, jumps, lowest, highest = terms
     if (theirs ^ site) & 0xFFFFFF:
         a, b, low, high = site & 0xFFF, site >> 12 & 0xFFF, theirs & 0xFFF, theirs >> 12 & 0xFFF
@@ -95,7 +95,7 @@ def _sweep_row(
     weight: int,
     winners: tuple[np.ndarray, ...],
 ) -> None:
-    """`state` has the addresses of the four paths' costs, and of this row's and the last's sites."""
+    """`state` has the addresses of the four paths, and of this row's and the last's sites."""
     falling, straight, rising, level, own_sites, sites_above = state
     jumps, sums, p1 = tables[0], tables[1], splat(np.uint8, 32, tables[2])
     last = np.int64(NO_SITE)

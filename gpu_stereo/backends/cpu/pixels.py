@@ -9,7 +9,7 @@ from gpu_stereo.backends.cpu.compile import kernel
 
 @cache
 def row_kernel(stage: Callable[..., None]) -> Any:
-    """`kernel(start, stop, height, width, arguments)` runs rows start..stop of the flattened z, y."""
+    """`kernel(start, stop, height, width, arguments)` runs those rows of the flattened z and y."""
 
     def rows(start: int, stop: int, height: int, width: int, arguments: tuple[Any, ...]) -> None:
         for row in range(max(start, 0), stop):

@@ -29,7 +29,7 @@ def resample(
     view: int,
     out: np.ndarray,
 ) -> None:
-    y, x = np.indices(out.shape[1:])
+    y, x = np.mgrid[: out.shape[1], : out.shape[2]]
     column, row = np.moveaxis(np.nan_to_num(spread(lattice, y, x), nan=-9), -1, 0)
     i, j = np.floor(column).astype(int), np.floor(row).astype(int)
     across = _cubic_weights(column - np.floor(column))

@@ -1,4 +1,4 @@
-"""Finding what was too thin for the level above, by searching the whole range where it fitted ill."""
+"""Finding what was too thin for the level above, by a full search where that fitted ill."""
 
 import numpy as np
 

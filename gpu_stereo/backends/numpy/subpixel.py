@@ -20,7 +20,7 @@ def subpixel(field: np.ndarray, dy: np.ndarray, images: np.ndarray, damping: flo
 def _refined(
     field: np.ndarray, dy: np.ndarray, own: np.ndarray, other: np.ndarray, damping: float
 ) -> np.ndarray:
-    y, x = np.indices(field.shape)
+    y, x = np.mgrid[: field.shape[0], : field.shape[1]]
     whole = np.floor(field)
     t, column = field - whole, x + np.nan_to_num(whole).astype(int)
     a, b, c, d = (at(other, y + dy, column + k) for k in (-1, 0, 1, 2))

@@ -5,6 +5,7 @@ descriptor is a pixel's own histogram and 8 on a ring around it, a word of four 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import float32
@@ -47,7 +48,8 @@ def histograms(
             along = _at(images, view, y + j + 1, x + i) - _at(images, view, y + j - 1, x + i)
             right, left = right + weight * _rise(across), left + weight * _rise(-across)
             down, up = down + weight * _rise(along), up + weight * _rise(-along)
-    gain, word = length / math.sqrt(right * right + left * left + down * down + up * up), 0
+    gain = length / math.sqrt(right * right + left * left + down * down + up * up)
+    word: Any = 0
     for value in (up, down, left, right):
         word = word << 8 | np.int32(value * gain + float32(0.5))
     out[view, y, x] = word

@@ -6,6 +6,7 @@ not keep, cannot change them. A cell that takes both a roof and the ground gets 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import float32
@@ -68,7 +69,8 @@ def splat(
     height = np.int32(
         math.floor(_ground(cubics, view, y, x, 2, t) * float32(HEIGHT_STEPS) + float32(0.5))
     )
-    top, left = np.int32(math.ceil(row - radius)), np.int32(math.ceil(column - radius))
+    top: Any = np.int32(math.ceil(row - radius))
+    left: Any = np.int32(math.ceil(column - radius))
     bottom, right = np.int32(math.ceil(row + radius)), np.int32(math.ceil(column + radius))
     fade, one = float32(1) / radius, float32(1)
     for j in range(max(top, 0), min(bottom, rows)):

@@ -22,7 +22,7 @@ def stack(
     pair: int,
     out: np.ndarray,
 ) -> None:
-    """Puts a pair's heights and errors in `out` (pair, 2, row, column); filled ones' are negative."""
+    """Puts heights and errors in `out` (pair, 2, row, column); filled cells' are negative."""
     error = errors[0, y, x]
     out[pair, 0, y, x] = heights[0, y, x]
     out[pair, 1, y, x] = error if error == error else -fill_error

@@ -41,7 +41,7 @@ def scattering(function: Function) -> Function:
 _lock = threading.Lock()
 
 
-def add_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
+def add_at(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
     """`array[index] += value`, atomic on a GPU. This body runs in Numba's simulator alone."""
     with _lock:
         array[index] += value
@@ -49,13 +49,13 @@ def add_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
 
 @overload(add_at, jit_options=_OPTIONS, strict=False, target="cpu")
 def _add_at(*_: Any) -> Any:
-    def add(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
+    def add(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
         array[index] += value
 
     return add
 
 
-def max_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
+def max_at(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
     """Likewise, for the greater of the two."""
     with _lock:
         array[index] = max(array[index], value)
@@ -63,7 +63,7 @@ def max_at(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
 
 @overload(max_at, jit_options=_OPTIONS, strict=False, target="cpu")
 def _max_at(*_: Any) -> Any:
-    def raise_to(array: np.ndarray, index: tuple[int, ...], value: int) -> None:
+    def raise_to(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
         array[index] = max(array[index], value)
 
     return raise_to

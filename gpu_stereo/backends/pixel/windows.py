@@ -1,5 +1,7 @@
 """Where each pixel searches: around what the level above found near it."""
 
+from typing import Any
+
 import numpy as np
 from numpy import float32
 
@@ -11,7 +13,7 @@ SLACK = 3
 
 
 @shared
-def _site(low: int, high: int, brightness: float32) -> int:
+def _site(low: int, high: int, brightness: float32) -> Any:
     if brightness != brightness:
         return NO_SITE
     level = np.int32(min(max(brightness, float32(0)), float32(255))) >> 1
@@ -34,7 +36,7 @@ def full_windows(
 
 
 @shared
-def _runs(own: int, low: int, high: int, chunks: int) -> tuple[int, int]:
+def _runs(own: Any, low: Any, high: Any, chunks: int) -> tuple[int, int]:
     """One window over `low`..`high` if it fits; else a run at each end, or at `own` and one end."""
     run = chunks // 2
     first = _centred(low + high, chunks)
