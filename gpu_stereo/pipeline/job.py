@@ -33,7 +33,7 @@ MAX_CELL_PX = 8
 CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 1600, 2048, 640, 192
 PROCESS_BYTES = 450e6
 """Python, the libraries and GDAL's cache."""
-PIXEL_BYTES = {"cpu": 170, "cuda": 40, "numpy": 1300}
+PIXEL_BYTES = {"cpu": 190, "cuda": 40, "numpy": 1300}
 """On the host, per pixel of an epipolar image."""
 GPU_PIXEL_BYTES = 400
 DAISY_BYTES = 200

@@ -52,4 +52,7 @@ def cells(
     chosen = np.where(mean - low > np.float32(terms.TOP_SHARE) * (high - low), high, low)
     mixed = (high - low > wall * terms.HEIGHT_STEPS) & ~np.isnan(mean)
     heights[0] = np.where(mixed, chosen, mean) / terms.HEIGHT_STEPS
+    margin[mixed & (np.minimum(mean - low, high - mean) > terms.CLEAR_SHARE * (high - low))] = (
+        np.nan
+    )
     errors[0] = metres_per_pixel * terms.MARGIN_ERROR / (margin / weight + terms.MARGIN_FLOOR)

@@ -19,8 +19,9 @@ HEIGHT_STEPS = 256
 """Per metre."""
 SUMS, LIFT = 5, 1 << 23
 """Weight, height and margin; then LIFT plus the highest, and LIFT less the lowest height."""
-TOP_SHARE = 0.4
-"""Of the way from the lowest to the highest: a mean above it makes the cell a roof."""
+TOP_SHARE, CLEAR_SHARE = 0.4, 0.25
+"""Of the way from the lowest to the highest. A mean above the first makes the cell a roof; one that
+is not within the second of either end makes it a guess, with no error."""
 MARGIN_ERROR, MARGIN_FLOOR = 30.0, 10.0
 """A match is good to MARGIN_ERROR / (margin + MARGIN_FLOOR) pixels."""
 
@@ -109,10 +110,12 @@ def cells(
     if weight >= least_weight * float32(WEIGHT_STEPS):
         height = float32(sums[y, x, 1]) / weight
         high, low = float32(sums[y, x, 3] - LIFT), float32(LIFT - sums[y, x, 4])
+        margin = float32(sums[y, x, 2]) / weight
         if high - low > wall * float32(HEIGHT_STEPS):
+            if min(height - low, high - height) > float32(CLEAR_SHARE) * (high - low):
+                margin = NAN
             height = high if height - low > float32(TOP_SHARE) * (high - low) else low
         heights[0, y, x] = height / float32(HEIGHT_STEPS)
-        margin = float32(sums[y, x, 2]) / weight
         errors[0, y, x] = (
             metres_per_pixel * float32(MARGIN_ERROR) / (margin + float32(MARGIN_FLOOR))
         )
