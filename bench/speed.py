@@ -24,6 +24,7 @@ from processes import PROGRAM, dsm_command, reunion, run, simulated
 import gpu_stereo
 from gpu_stereo.backends import devices
 from gpu_stereo.backends.select import select_backend
+from gpu_stereo.cli.allocator import reuse_freed_memory
 from gpu_stereo.errors import BackendError
 from gpu_stereo.threads import core_count
 
@@ -140,6 +141,7 @@ def host(given: Any) -> None:
     def used() -> float:
         return float(np.sum(resource.getrusage(resource.RUSAGE_SELF)[:2]))
 
+    reuse_freed_memory()
     gpu_stereo.make_dsm(reunion(given.data), given.work / "reunion", backend="cpu")
     with mock.patch.object(devices.Devices, "run", counted):
         before = used()

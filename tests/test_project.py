@@ -90,7 +90,8 @@ def test_the_readmes_examples_run(cli, tmp_path, monkeypatch):
     scene = gpu_stereo.simulate_scene("given", size=256)
     for view, name in zip(scene.images, ("left.tif", "right.tif"), strict=True):
         view.rename(name)
-    lines = re.findall(r"^(?:\.venv/bin/)?gpu-stereo (.*?)(?: +#.*)?$", text, re.MULTILINE)
+    shell = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    lines = re.findall(r"^gpu-stereo (.*?)(?: +#.*)?$", shell, re.MULTILINE)
     programs = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert len(lines) >= 3 and programs
     for line in lines:
