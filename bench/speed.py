@@ -127,8 +127,16 @@ def threads(given: Any) -> None:
     print(f"dsm on 25 Mpx: {core_count()} cores are {one / every:.2f} times as fast as one")
 
 
+def large(given: Any) -> None:
+    done = run(dsm_command(simulated(given.work, 9487)[0], given.work / "out", "--backend", "cpu"))
+    print(f"90 Mpx: {done.seconds:.0f} s, {90 / done.seconds:.2f} Mpx/s, {done.peak / 1e9:.2f} GB")
+
+
 def host(given: Any) -> None:
-    """All core time but the backend's, with the tiles that a GPU takes."""
+    """All core time but the backend's, with the tiles that a GPU takes.
+
+    On one core, since two virtual ones may share a real one, and each would then count it.
+    """
     views, work, inside = simulated(given.work, 9487)[0], devices.Devices.run, []
 
     def counted(self: Any, *arguments: Any) -> Any:
@@ -143,7 +151,7 @@ def host(given: Any) -> None:
 
     reuse_freed_memory()
     gpu_stereo.make_dsm(reunion(given.data), given.work / "reunion", backend="cpu")
-    with mock.patch.object(devices.Devices, "run", counted):
+    with mock.patch.object(devices.Devices, "run", counted), one_core():
         before = used()
         gpu_stereo.make_dsm(views, given.work / "out", backend="cpu", tile_size=2048)
     rest = used() - before - sum(inside)
@@ -151,7 +159,7 @@ def host(given: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (matcher, small, start, threads, host)}
+    parts = {part.__name__: part for part in (matcher, small, start, threads, large, host)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)

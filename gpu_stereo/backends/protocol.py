@@ -72,8 +72,8 @@ class Backend(Protocol):
     def drop_islands(self, field: Array, size: int) -> Array:
         """Without the patches of under `size` pixels; neighbours within 1 px are one patch."""
 
-    def median(self, field: Array, images: Array, median: Median) -> Array:
-        """Holes stay holes."""
+    def median(self, field: Array, images: Array, median: Median, holes: Array = None) -> Array:
+        """Holes stay holes. With `holes`, the result is needed only where that field is NaN."""
 
     def anisotropic_median(self, images: Array) -> Array:
         """Images without their small patches, and with the edges of large ones."""

@@ -19,7 +19,7 @@ from gpu_stereo.matching.recipes import DISPARITY_PRESETS, Recipe, check_vertica
 
 SURVEY_PIXELS = 1 << 16
 """The range is found on images reduced to about this size."""
-FILL_MEDIANS = (Median(6, 15.0), Median(2, 15.0))
+FILL_MEDIAN = Median(4, 15.0)
 
 
 @dataclass(frozen=True)
@@ -147,6 +147,4 @@ def _filled(device: Backend, measured: Array, images: Array, guided: bool) -> Ar
         0.5,
         filled,
     )
-    for median in FILL_MEDIANS if guided else ():
-        filled = device.median(filled, images, median)
-    return filled
+    return device.median(filled, images, FILL_MEDIAN, measured) if guided else filled

@@ -30,7 +30,7 @@ NARROW_BASE = 0.18
 """Of B/H: about 10 degrees."""
 MAX_CELL_PX = 8
 """For larger cells than this, the images are reduced."""
-CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 1600, 2048, 640, 192
+CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 2048, 2048, 640, 192
 PROCESS_BYTES = 450e6
 """Python, the libraries and GDAL's cache."""
 PIXEL_BYTES = {"cpu": 190, "cuda": 40, "numpy": 1300}

@@ -27,7 +27,6 @@ from gpu_stereo.surface.refinement import refine
 log = logging.getLogger(__name__)
 
 LEAST_SPLIT_PX = 128
-_BATCH = 8192
 
 
 class _TooLarge(MemoryError):
@@ -153,11 +152,13 @@ def _unseen(
         for view, crop in zip(found.pair.views, found.crops, strict=True):
             if len(row) and (void := np.isnan(crop.pixels)).any():
                 projection = Projection.of(view.camera, grid, surface.heights)
-                for part in (slice(k, k + _BATCH) for k in range(0, len(row), _BATCH)):
-                    cells = row[part], column[part]
-                    pixels = projection.of_cells(*cells, surface.heights[cells]).T
-                    place = np.nan_to_num(pixels + 0.5 - crop.box[:2]) / crop.reduce
-                    x, y = place.clip(0, np.array(void.shape[::-1]) - 1).astype(int).T
-                    missed[part] |= void[y, x]
+                pixels = projection.of_cells(row, column, surface.heights[row, column])
+                x, y = (
+                    np.fmax(np.fmin((values + (0.5 - start)) / crop.reduce, size - 1), 0).astype(
+                        int
+                    )
+                    for values, start, size in zip(pixels, crop.box, void.shape[::-1], strict=False)
+                )
+                missed |= void[y, x]
         row, column = row[missed], column[missed]
     return row, column

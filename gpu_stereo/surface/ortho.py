@@ -59,11 +59,7 @@ class Projection:
 
     def of_cells(self, row: np.ndarray, column: np.ndarray, heights: np.ndarray) -> Floats:
         """(2, n): the image's x and y for a few cells."""
-        (j, v), (i, u) = np.divmod(row, LATTICE), np.divmod(column, LATTICE)
-        u, v = u[:, None, None] / LATTICE, v[:, None, None] / LATTICE
-        top, bottom = ((1 - u) * self.cubics[k, i] + u * self.cubics[k, i + 1] for k in (j, j + 1))
-        powers = np.vander((heights - self.middle) / self.half, 4, increasing=True)
-        return np.einsum("nak,nk->an", top + v * (bottom - top), powers)
+        return _project_cells(self.cubics, row, column, (heights - self.middle) / self.half)
 
     def hidden(self, heights: np.ndarray, box: Box, noise: float = 0.0) -> np.ndarray:
         """The cells of `box` from which something higher than `noise` metres hides the sensor."""
@@ -72,6 +68,20 @@ class Projection:
         for axis in (0, 1):
             tops = np.fmax.reduceat(tops, np.arange(0, heights.shape[axis], LATTICE), axis)
         return _march(heights, tops, *self.leans(), *box, max(self.cell, noise))
+
+
+@_jit
+def _project_cells(cubics: Floats, row: np.ndarray, column: np.ndarray, t: np.ndarray) -> Floats:
+    out = np.zeros((2, len(t)))
+    for n in range(len(t)):
+        j, i = row[n] // LATTICE, column[n] // LATTICE
+        v, u = row[n] % LATTICE / LATTICE, column[n] % LATTICE / LATTICE
+        for axis in range(2):
+            for k in range(3, -1, -1):
+                top = (1 - u) * cubics[j, i, axis, k] + u * cubics[j, i + 1, axis, k]
+                bottom = (1 - u) * cubics[j + 1, i, axis, k] + u * cubics[j + 1, i + 1, axis, k]
+                out[axis, n] = out[axis, n] * t[n] + top + v * (bottom - top)
+    return out
 
 
 @_jit

@@ -1,7 +1,9 @@
 """The CPU backend: compiled kernels over bands of rows, in Python threads."""
 
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import astuple
 from itertools import pairwise
 from typing import Any
@@ -23,6 +25,7 @@ from gpu_stereo.backends.search import FULL_WEIGHT, PAD, Penalties, Window
 
 _BANDS_PER_THREAD = 4
 _LEAST_BAND_ROWS = 16
+_SPARE_BYTES = 1 << 28
 
 
 class CpuBackend(HostArrays):
@@ -31,6 +34,21 @@ class CpuBackend(HostArrays):
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._spare: deque[np.ndarray] = deque(maxlen=2)
+
+    @contextmanager
+    def _room(self, size: int) -> Iterator[np.ndarray]:
+        """Memory that was used before, if there is any: fresh pages are slow."""
+        try:
+            room = self._spare.pop()
+        except IndexError:
+            room = np.empty(0, np.uint8)
+        if room.size < size:
+            del room
+            room = np.empty(size, np.uint8)
+        yield room
+        if room.size <= _SPARE_BYTES:
+            self._spare.append(room)
 
     def _each(self, work: Callable[[Any], None], items: Iterable[Any]) -> None:
         list(self._pool.map(work, items) if self._pool else map(work, items))
@@ -74,8 +92,8 @@ class CpuBackend(HostArrays):
             results = tuple(layer[view] for layer in winners)
             results[0].fill(np.nan)
             if window == Window(4):
-                volumes = np.empty((2, *sites.shape[1:], window.cells), np.uint8)
-                aggregate_narrow(descriptors, sites, gain, view, terms, volumes, results)
+                with self._room(2 * sites[0].size * window.cells) as volumes:
+                    aggregate_narrow(descriptors, sites, gain, view, terms, volumes, results)
                 return
             costs, size = (
                 self.cost_volume(volume, sites, window, view),
@@ -91,10 +109,14 @@ class CpuBackend(HostArrays):
         self._each(lambda view: drop_islands_view(field[view], size, out[view]), range(len(field)))
         return out
 
-    def median(self, field: np.ndarray, images: np.ndarray, median: Median) -> np.ndarray:
+    def median(
+        self, field: np.ndarray, images: np.ndarray, median: Median, holes: np.ndarray | None = None
+    ) -> np.ndarray:
         out, rows = np.empty_like(field), len(field) * field.shape[1]
         shape = (median.step, FULL_WEIGHT / median.contrast, float(median.blend), median.share)
-        self.over_rows(median_rows, rows, field, images, *shape, out)
+        self.over_rows(
+            median_rows, rows, field, images, *shape, field[:0] if holes is None else holes, out
+        )
         return out
 
     def anisotropic_median(self, images: np.ndarray) -> np.ndarray:

@@ -27,9 +27,7 @@ def _hamming(own: int, other: int, words: int, plane: int) -> np.ndarray:
         bits = bits + count_bits(
             reinterpret(np.uint8, load(np.uint32, 16, other + word * plane) ^ mine)
         )
-    sums = reinterpret(np.int32, bits)
-    sums = sums + (sums >> 16)
-    return (sums + (sums >> 8)) & 255
+    return reinterpret(np.int32, (reinterpret(np.uint32, bits) * 0x01010101) >> 24)
 
 
 @inlined
@@ -51,10 +49,13 @@ def run_costs(own: int, line: int, x: int, chunk: int, layout: tuple[int, ...]) 
     other = line + 4 * min(max(x + (chunk - ZERO_CHUNK) * CHUNK, -PAD), width)
     if gain:
         cost = maximum(((127 * 127 - _dot(own + 4 * x, other, words, plane)) * gain) >> 14, 0)
+        cost = minimum(cost, MAX_COST)
     else:
         cost = _hamming(own + 4 * x, other, 2, plane)
-    known = load(np.int32, 16, other) > -1
-    return convert(np.uint8, where(known, minimum(cost, MAX_COST), UNKNOWN_COST))
+    # No data has its sign bit set. Bytes make the rest a quarter of the work.
+    signed = cost | load(np.int32, 16, other) >> 31
+    small = convert(np.int8, minimum(maximum(signed, -128), 127))
+    return reinterpret(np.uint8, where(small < 0, UNKNOWN_COST, minimum(small, MAX_COST)))
 
 
 @kernel

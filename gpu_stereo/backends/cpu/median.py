@@ -71,6 +71,7 @@ def median_rows(
     fade: float,
     blend: float,
     share: float,
+    holes: np.ndarray,
     out: np.ndarray,
 ) -> None:
     _, height, width = field.shape
@@ -86,7 +87,11 @@ def median_rows(
             copy_line(images[view], y + (j - 2) * step, first + (5 + j) * pitch)
         for x in range(0, 4 * width, 32):
             own = load(np.float32, 8, first + 2 * pitch + x)
-            if first_true(own == own) == 8:
+            idle = first_true(own == own) == 8
+            if holes.size and x + 32 <= 4 * width:
+                known = load(np.float32, 8, address_of(holes) + 4 * row * width + x)
+                idle |= first_true(where(known == known, splat(np.int32, 8, 0), 1) > 0) == 8
+            if idle:
                 store(result + x, own)
                 continue
             centre = load(np.float32, 8, first + 7 * pitch + x)

@@ -93,7 +93,7 @@ class CudaBackend:
         ISLANDS_DROP(*launch, field, width, height, size, parents, sizes, out)
         return out
 
-    def median(self, field: Array, images: Array, median: Median) -> Array:
+    def median(self, field: Array, images: Array, median: Median, holes: Array = None) -> Array:
         out, (_, height, width) = self.empty(field.shape, "f4"), field.shape
         shape: tuple[float, ...] = (median.step, FULL_WEIGHT / median.contrast, median.blend)
         shape += (median.share, 1 - median.share)

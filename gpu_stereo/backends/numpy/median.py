@@ -10,7 +10,9 @@ from gpu_stereo.backends.protocol import Median
 from gpu_stereo.backends.search import FULL_WEIGHT
 
 
-def median(field: np.ndarray, images: np.ndarray, median: Median) -> np.ndarray:
+def median(
+    field: np.ndarray, images: np.ndarray, median: Median, holes: object = None
+) -> np.ndarray:
     images, fade = images[: len(field)], np.float32(FULL_WEIGHT / median.contrast)
     values = np.stack(list(around(field, 2, median.step)))
     down, across = (np.indices((5, 5), np.float32) - 2).reshape(2, 25, 1, 1, 1)

@@ -28,8 +28,12 @@ def _shore(
 ) -> tuple[float32, float32, float32]:
     """The first value in a direction, in growing strides; its distance, and its slope back."""
     k = 1
-    while k <= reach and 0 <= y + k * dy < field.shape[1] and 0 <= x + k * dx < field.shape[2]:
-        value = _value(field, y + k * dy, x + k * dx)
+    if dy:
+        reach = min(reach, y if dy < 0 else field.shape[1] - 1 - y)
+    if dx:
+        reach = min(reach, x if dx < 0 else field.shape[2] - 1 - x)
+    while k <= reach:
+        value = field[0, np.uint32(y + k * dy), np.uint32(x + k * dx)]
         if value == value:
             slope = (value - _value(field, y + (k + 8) * dy, x + (k + 8) * dx)) / float32(8)
             if slope != slope:

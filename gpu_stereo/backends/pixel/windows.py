@@ -69,11 +69,19 @@ def windows(
 ) -> None:
     """The sites of the 2 x 2 pixels under (x, y) of the coarser fields `raw` and `checked`."""
     _, height, width = raw.shape
+    last_row, last_column = min(2 * y + 1, out.shape[1] - 1), min(2 * x + 1, out.shape[2] - 1)
+    known = False
+    for row in (2 * y, last_row):
+        for column in (2 * x, last_column):
+            known |= images[view, row, column] == images[view, row, column]
+            out[view, row, column] = NO_SITE
+    if not known:
+        return
     low, high = float32(np.inf), float32(-np.inf)
     for j in range(-2, 3):
         row = min(max(y + j * spacing, 0), height - 1)
         for i in range(-2, 3):
-            value = checked[view, row, min(max(x + i * spacing, 0), width - 1)]
+            value = checked[view, row, np.uint32(min(max(x + i * spacing, 0), width - 1))]
             low, high = value if value < low else low, value if value > high else high
     own = checked[view, y, x]
     if own != own:
