@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,8 @@ import psutil
 import gpu_stereo
 
 PROGRAM = str(Path(sys.executable).with_name("gpu-stereo"))
+# An installed package has its bytecode; a checkout must be allowed to keep it too.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The `gpu-stereo` program. Commands import the library only when they run, to start quickly."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -57,6 +59,10 @@ for _module in pkgutil.iter_modules(commands.__path__):
 def main() -> None:
     # Our threads already fill the cores; BLAS threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Numba's import makes very many lasting objects. Collecting among them, as they are made and
+    # again at the exit, would take much of a small run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     log_to_stderr()
     try:
         app(prog_name="gpu-stereo")
