@@ -70,7 +70,6 @@ _TERRAIN = Recipe(
 _URBAN = replace(
     _SATELLITE,
     penalties=replace(_SATELLITE.penalties, p2=84, edge_slope=3, edge_reach=22),
-    islands=80,
     cost="daisy+census",
     graph_cut=True,
     witness=True,
