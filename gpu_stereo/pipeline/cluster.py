@@ -79,6 +79,9 @@ def _work(job: Job, box: Any, backend: str, store: TileStore) -> Outcome:
             f"{store.folder.parents[1]}: a worker does not see it. Choose an output on a "
             "file system that all machines share, under the same path."
         )
+    # Dask repeats all that a lost worker had done, though its tiles are safe on disk.
+    if store.notes(Box(*box)):
+        return Box(*box), None
     with _choosing:
         devices = _devices(backend)
     return work_tile(job, Box(*box), devices, store)
