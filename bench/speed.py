@@ -26,6 +26,8 @@ from gpu_stereo.backends import devices
 from gpu_stereo.backends.select import select_backend
 from gpu_stereo.cli.allocator import reuse_freed_memory
 from gpu_stereo.errors import BackendError
+from gpu_stereo.geometry.grid import Grid
+from gpu_stereo.io.raster import write_raster
 from gpu_stereo.threads import core_count
 
 SIZE, RANGE = (2112, 1420), 256
@@ -90,15 +92,21 @@ def matcher(given: Any) -> None:
 
 def small(given: Any) -> None:
     images, out = reunion(given.data), given.work / "reunion"
-    ours = min((run(dsm_command(images, out)) for _ in range(4)), key=lambda done: done.seconds)
+    ours = min((run(dsm_command(images, out)) for _ in range(3)), key=lambda done: done.seconds)
     print(f"Reunion, dsm: {ours.seconds:.1f} s, peak {ours.peak / 1e6:.0f} MB")
     if not (cars := given.cars or shutil.which("cars")):
         print("CARS is not installed.")
         return
+    # CARS fails here with no prior, so it gets a flat one.
+    prior, grid = (
+        (given.work / "prior.tif").resolve(),
+        Grid("EPSG:4326", 55.4, -21, 0.01, 0.01, 50, 50),
+    )
+    write_raster(prior, np.full((50, 50), REUNION_HEIGHT, np.float32), grid, nodata=-32768)
     config = {
         "input": {
             "sensors": {path.stem: {"image": str(path.resolve())} for path in images},
-            "initial_elevation": {"default_alt": REUNION_HEIGHT},
+            "initial_elevation": {"dem": str(prior)},
         },
         "output": {"directory": str((given.work / "cars").resolve()), "resolution": 0.5},
     }
