@@ -22,8 +22,9 @@ from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, bilinear, cell_map, convert, wrapped
 from gpu_stereo.io.atomic import PathLike
+from gpu_stereo.io.cog import BlockWriter
 from gpu_stereo.io.geoid import record_datum, recorded_datum
-from gpu_stereo.io.raster import BlockWriter, create_raster, open_raster, reading
+from gpu_stereo.io.raster import create_raster, open_raster, reading
 
 log = logging.getLogger(__name__)
 

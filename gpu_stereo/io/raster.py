@@ -1,26 +1,27 @@
 """Opening rasters, and writing Cloud Optimized GeoTIFFs block by block."""
 
 import os
-import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
-import rasterio.shutil
-from rasterio._err import _ERROR_STACK, CPLE_BaseError, stack_errors
+from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
-from rasterio.windows import Window
 
-from gpu_stereo.errors import InputError, RunError
+from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.frame import LOCAL_CRS
 from gpu_stereo.geometry.grid import Box, Grid
-from gpu_stereo.io.atomic import PathLike, atomic_path, check_encoding, partial_name
+from gpu_stereo.io.atomic import PathLike, atomic_path, check_encoding
+from gpu_stereo.io.cog import BlockWriter, Cells
+from gpu_stereo.io.tiff import read_tags
+from gpu_stereo.threads import MAX_THREADS, core_count
 
-BLOCK = 512
 MAX_SIDE = 1_000_000
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
@@ -65,26 +66,6 @@ def check_tiff_name(path: PathLike) -> None:
         raise InputError(f"{path}: would be a GeoTIFF under another name. End the name in .tif.")
 
 
-class BlockWriter:
-    """Takes a raster's blocks in any order."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
-
-    def write(self, box: Box, values: np.ndarray) -> None:
-        """`values` is (rows, columns) or (bands, rows, columns)."""
-        self.dataset.write(values.reshape(-1, box.height, box.width), window=Window(*box))
-
-
-@contextmanager
-def _strictly() -> Iterator[None]:
-    """GDAL writes its last blocks on closing, where rasterio only logs a failure."""
-    with stack_errors():
-        yield
-        if failures := _ERROR_STACK.get():
-            raise failures[0]
-
-
 @contextmanager
 def create_raster(
     path: PathLike,
@@ -98,7 +79,6 @@ def create_raster(
     tags: Mapping[str, str] | None = None,
     colormap: Mapping[int, tuple[int, ...]] | None = None,
     categorical: bool = False,
-    codec: str = "DEFLATE",
     **profile: Any,
 ) -> Iterator[BlockWriter]:
     """Write a COG atomically. A `Box` for `grid` gives a raster with no georeferencing.
@@ -109,50 +89,27 @@ def create_raster(
     if isinstance(grid, Grid):
         profile["crs"] = None if grid.crs in ("", LOCAL_CRS) else grid.crs
         profile["transform"] = rasterio.Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north)
-    profile |= {"width": grid.width, "height": grid.height, "count": count, "dtype": dtype}
-    profile |= {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "BIGTIFF": "IF_SAFER"}
-    # GDAL's cache would otherwise take a twentieth of the machine's memory.
-    # Compressing the overviews' own temporary file would take a third of the time.
-    gdal = rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_PAM_ENABLED="NO", COG_TMP_COMPRESSION="NONE")
-    with atomic_path(path) as partial, gdal:
-        staging = partial_name(partial)
-        try:
-            with rasterio.open(staging, "w", driver="GTiff", nodata=nodata, **profile) as dataset:
-                dataset.update_tags(**(tags or {}))
-                for band, text in enumerate(descriptions, 1):
-                    dataset.set_band_description(band, text)
-                for band, text in enumerate(units, 1):
-                    dataset.set_band_unit(band, text)
-                if colormap:
-                    dataset.write_colormap(1, colormap)
-                yield BlockWriter(dataset)
-                with _strictly():
-                    dataset.close()
-            with _strictly():
-                _copy_as_cog(staging, partial, categorical or bool(colormap), codec)
-        except GDAL_ERRORS as error:
-            free = shutil.disk_usage(partial.parent).free / 1e6
-            raise RunError(
-                f"{path}: cannot be written ({error.__cause__ or error}); the disk has "
-                f"{free:,.0f} MB free. Free some space and run the same command again."
-            ) from error
-        finally:
-            staging.unlink(missing_ok=True)
-
-
-def _copy_as_cog(source: Path, target: Path, categorical: bool, codec: str) -> None:
-    rasterio.shutil.copy(
-        source,
-        target,
-        driver="COG",
-        COMPRESS=codec,
-        LEVEL=1,
-        PREDICTOR="NO" if categorical else "YES",
-        OVERVIEW_RESAMPLING="NEAREST" if categorical else "AVERAGE",
-        BLOCKSIZE=BLOCK,
-        BIGTIFF="IF_SAFER",
-        NUM_THREADS="ALL_CPUS",
-    )
+    profile |= {"width": 1, "height": 1, "count": count, "dtype": dtype, "nodata": nodata}
+    # GDAL encodes the georeferencing and the rest for a single pixel, and the COG takes those tags.
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
+        with memory.open(driver="GTiff", ENDIANNESS="LITTLE", **profile) as dataset:
+            dataset.update_tags(**(tags or {}))
+            for band, text in enumerate(descriptions, 1):
+                dataset.set_band_description(band, text)
+            for band, text in enumerate(units, 1):
+                dataset.set_band_unit(band, text)
+            if colormap:
+                dataset.write_colormap(1, colormap)
+        encoded = read_tags(memory.read())
+    cells = Cells(np.dtype(dtype), count, nodata, categorical or bool(colormap))
+    with (
+        atomic_path(path) as partial,
+        tempfile.TemporaryFile(dir=partial.parent) as spool,
+        ThreadPoolExecutor(min(core_count(), MAX_THREADS)) as pool,
+    ):
+        yield (writer := BlockWriter(Box(0, 0, grid.width, grid.height), cells, spool, pool))
+        with open(partial, "wb") as file:
+            writer.save(file, encoded)
 
 
 def write_raster(path: PathLike, values: np.ndarray, grid: Grid | None, **options: Any) -> None:

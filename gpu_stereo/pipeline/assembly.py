@@ -35,9 +35,6 @@ from gpu_stereo.threads import Progress, in_order
 
 log = logging.getLogger(__name__)
 
-CODEC = "ZSTD"
-"""As small as DEFLATE in half the time, which beside a GPU is much of a run's."""
-
 
 @dataclass(frozen=True)
 class Extras:
@@ -194,12 +191,11 @@ def _write(
     options: dict[str, Any] = {
         "descriptions": [f"status: {legend}", "expected height error"],
         "units": ["", "cm"],
-        "codec": CODEC,
     }
     counts = np.zeros(len(Status), np.int64)
     boxes = [tile for tile in tiles.notes if not tile.clipped(extent).empty]
     with (
-        create_dem(folder / DSM, grid, datum.name, codec=CODEC) as dsm,
+        create_dem(folder / DSM, grid, datum.name) as dsm,
         create_raster(
             folder / QUALITY, grid, "uint16", count=2, nodata=0, categorical=True, **options
         ) as grades,
