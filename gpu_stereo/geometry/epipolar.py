@@ -173,6 +173,8 @@ def bounding_box(x: Floats, y: Floats, margin: int = 0, step: int = 1) -> Box:
     known = np.isfinite(x) & np.isfinite(y)
     if not known.any():
         return Box(0, 0, 0, 0)
-    left, top = (math.floor((values[known].min() - margin) / step) for values in (x, y))
-    right, bottom = (math.floor((values[known].max() + margin) / step) + 1 for values in (x, y))
+    if not known.all():
+        x, y = x[known], y[known]
+    left, top = (math.floor((values.min() - margin) / step) for values in (x, y))
+    right, bottom = (math.floor((values.max() + margin) / step) + 1 for values in (x, y))
     return Box(left * step, top * step, (right - left) * step, (bottom - top) * step)

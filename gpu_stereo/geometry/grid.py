@@ -86,6 +86,11 @@ class Grid:
         dx, dy = factor * self.dx, factor * self.dy
         return replace(self, dx=dx, dy=dy, width=shape[1], height=shape[0])
 
+    def every(self, step: int, shape: tuple[int, ...]) -> "Grid":
+        """With (rows, columns) of cells whose centres are those of every `step`th one here."""
+        inset = (1 - step) / 2
+        return self.moved(inset * self.dx, -inset * self.dy).coarser(step, shape)
+
     def moved(self, east: float, north: float) -> "Grid":
         return replace(self, west=self.west + east, north=self.north + north)
 

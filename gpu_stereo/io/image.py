@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.camera import Camera
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import PathLike
+from gpu_stereo.io.decoded import DecodedBlocks
 from gpu_stereo.io.delivery import acquisition_time, find_camera, find_image, tile_files
 from gpu_stereo.io.raster import open_raster, reading
 
@@ -38,10 +39,14 @@ class View:
     camera_source: str
     bands: tuple[int, ...]
     acquired: datetime | None = None
+    decoded: DecodedBlocks | None = field(default=None, repr=False, compare=False)
 
     @property
     def box(self) -> Box:
         return Box(0, 0, self.width, self.height)
+
+    def reader(self, bands: Sequence[int] = ()) -> "ImageReader":
+        return ImageReader(self.path, bands or self.bands, self.decoded)
 
 
 def open_view(path: PathLike, camera_file: PathLike | None = None, band: int | None = None) -> View:
@@ -91,9 +96,14 @@ class ImageReader:
     """
 
     def __init__(
-        self, path: PathLike, bands: Sequence[int] | None = None, *, _overview: int | None = None
+        self,
+        path: PathLike,
+        bands: Sequence[int] | None = None,
+        decoded: DecodedBlocks | None = None,
+        *,
+        _overview: int | None = None,
     ) -> None:
-        self.path = str(path)
+        self.path, self._decoded = str(path), decoded
         self._dataset = dataset = (
             open_raster(path)
             if _overview is None
@@ -166,7 +176,7 @@ class ImageReader:
             return out
         values = out[:, *inside.slices(box)]
         with reading(self.path):
-            raw = self._dataset.read(self.bands, window=Window(*inside))
+            raw = self._raw(inside)
             with np.errstate(over="ignore", invalid="ignore"):
                 if grey and len(raw) > 1:
                     np.divide(raw.sum(axis=0, dtype=np.float32), len(raw), out=values[0])
@@ -178,6 +188,11 @@ class ImageReader:
                 np.copyto(values, np.nan, where=void)
         return out
 
+    def _raw(self, box: Box) -> np.ndarray:
+        if self._decoded:
+            return self._decoded.read(self._dataset, self.bands, box)
+        return self._dataset.read(self.bands, window=Window(*box))
+
     def _voids(self, box: Box, raw: np.ndarray) -> list[np.ndarray]:
         voids = []
         if self._nodata is not None:
@@ -188,7 +203,7 @@ class ImageReader:
             voids.append(self._dataset.read(self._alpha, window=Window(*box)) == 0)
         if self._has_mask:
             voids.append(self._dataset.read_masks(self.bands[0], window=Window(*box)) == 0)
-        if self._nodata != 0 and (raw == 0).all(axis=0).any():
+        if self._nodata != 0 and not raw[0].min() > 0 and (raw == 0).all(axis=0).any():
             voids.append(self._black_border(box))
         return voids
 
@@ -197,7 +212,7 @@ class ImageReader:
         around = box.grown(BORDER_PX - 1)
         inside = around.clipped(self.box)
         black = np.ones((around.height, around.width), bool)
-        raw = self._dataset.read(self.bands, window=Window(*inside))
+        raw = self._raw(inside)
         black[inside.slices(around)] = (raw == 0).all(axis=0)
         return _over_squares(_over_squares(black, np.logical_and), np.logical_or)
 
@@ -214,16 +229,14 @@ def _over_squares(mask: np.ndarray, combine: Callable[..., np.ndarray]) -> np.nd
 
 def block_means(values: Pixels, f: int) -> Pixels:
     """Means of f x f blocks of the last two axes, which f divides; NaN if over half is."""
-
-    def sums(array: np.ndarray) -> Pixels:
-        rows = array.reshape(*array.shape[:-2], -1, f, array.shape[-1])
-        summed = rows.sum(axis=-2, dtype=np.float32)
-        return summed.reshape(*summed.shape[:-1], -1, f) @ np.ones(f, np.float32)
-
     with np.errstate(invalid="ignore", divide="ignore"):
-        total = sums(values)
-        if not np.isnan(total).any():
-            return total / np.float32(f * f)
-        valid = ~np.isnan(values)
-        count = sums(valid)
-        return np.where(2 * count >= f * f, sums(np.where(valid, values, 0)) / count, np.nan)
+        rows = values.reshape(*values.shape[:-2], -1, f, values.shape[-1]).sum(-2, np.float32)
+        total = rows.reshape(*rows.shape[:-1], -1, f) @ np.ones(f, np.float32)
+        means, holed = total / np.float32(f * f), np.isnan(total)
+        if holed.any():
+            blocks = values.reshape(*total.shape[:-1], f, -1, f).swapaxes(-3, -2)[holed]
+            valid = ~np.isnan(blocks).reshape(-1, f * f)
+            ones, known = np.ones(f * f, np.float32), np.where(valid, blocks.reshape(-1, f * f), 0)
+            count = valid.astype(np.float32) @ ones
+            means[holed] = np.where(2 * count >= f * f, known @ ones / count, np.nan)
+        return means

@@ -1,13 +1,15 @@
 """Finished tiles on disk. They let a run resume, and carry results from a cluster's workers."""
 
 import json
-import zipfile
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 
+from gpu_stereo.errors import RunError
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import atomic_path
 
@@ -53,18 +55,23 @@ class Tile:
         """`errors` are in metres."""
         place = box.slices(self.box)
         self.heights[place], self.measured[place] = heights, measured
-        centimetres = np.fmin(np.ceil(100 * errors), NO_ERROR - 1)
-        np.copyto(self.errors[place], centimetres, "unsafe", where=np.isfinite(heights))
+        centimetres = 100 * errors
+        np.fmin(np.ceil(centimetres, out=centimetres), NO_ERROR - 1, out=centimetres)
+        centimetres[np.isnan(heights)] = NO_ERROR
+        self.errors[place] = centimetres
 
 
 @dataclass(frozen=True)
 class TileStore:
-    """No file stays open, and any thread or machine may use it."""
+    """No file stays open, and any thread or machine may use it.
+
+    A tile's file is a line of JSON and then its layers' bytes, which need no copy on either way.
+    """
 
     folder: Path
 
     def _file(self, box: Box) -> Path:
-        return self.folder / f"{box.x}_{box.y}.npz"
+        return self.folder / f"{box.x}_{box.y}.tile"
 
     def save(self, tile: Tile) -> None:
         rows, columns = (np.flatnonzero(np.isfinite(tile.heights).any(axis=k)) for k in (1, 0))
@@ -72,17 +79,31 @@ class TileStore:
         if len(rows):
             x, y = tile.box.x + int(columns[0]), tile.box.y + int(rows[0])
             extent = Box(x, y, int(np.ptp(columns)) + 1, int(np.ptp(rows)) + 1)
-        notes = np.array(json.dumps(tile.notes | {"extent": extent}))
-        with atomic_path(self._file(tile.box)) as partial:
-            np.savez(partial, notes=notes, **{name: getattr(tile, name) for name in _LAYERS})
+        arrays = [np.ascontiguousarray(getattr(tile, name)) for name in _LAYERS]
+        layers, size = {}, 0
+        for name, array in zip(_LAYERS, arrays, strict=True):
+            layers[name] = size, array.dtype.str, array.shape, isal_zlib.crc32(array.data)
+            size += array.nbytes
+        head = {"notes": tile.notes | {"extent": extent}, "layers": layers, "size": size}
+        with atomic_path(self._file(tile.box)) as partial, open(partial, "wb") as file:
+            file.writelines([json.dumps(head).encode(), b"\n", *(array.data for array in arrays)])
 
     def notes(self, box: Box) -> dict[str, Any] | None:
         """None if the tile is not there, or not whole. `extent` is the box of its heights."""
         try:
-            return dict(json.loads(str(self.layer(box, "notes"))))
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            with open(self._file(box), "rb") as file:
+                head = json.loads(file.readline())
+                whole = os.fstat(file.fileno()).st_size == file.tell() + head["size"]
+                return dict(head["notes"]) if whole else None
+        except (OSError, ValueError, KeyError, TypeError):
             return None
 
     def layer(self, box: Box, name: str) -> np.ndarray:
-        with open(self._file(box), "rb") as file, np.load(file) as archive:
-            return archive[name]
+        with open(path := self._file(box), "rb") as file:
+            start, dtype, shape, check = json.loads(file.readline())["layers"][name]
+            file.seek(start, os.SEEK_CUR)
+            file.readinto((array := np.empty(shape, dtype)).data)
+        if isal_zlib.crc32(array.data) != check:
+            path.unlink(missing_ok=True)
+            raise RunError(f"{path}: was damaged. Run the same command to work that tile again.")
+        return array

@@ -73,11 +73,14 @@ def patches(box: Box) -> Box:
 
 
 def sampled_heights(heights: np.ndarray, fallback: float) -> tuple[np.ndarray, np.ndarray]:
-    """The heights at which to sample the images, with gaps bridged, and the matched ones alone."""
+    """The heights at which to sample the images, with gaps bridged; and the layers `matched` and
+    `height`."""
     own = heights[::STRIDE, ::STRIDE].astype(np.float32)
     own = np.pad(own, [(0, -size % _SIDE) for size in own.shape], "edge")
-    bridge = bridged(_medians(own)[0], fallback).repeat(_SIDE, 0).repeat(_SIDE, 1)
-    return np.where(np.isnan(own), bridge, own), own
+    medians, share = _medians(own)
+    row, column = np.divmod(np.flatnonzero(np.isnan(own)), own.shape[1])
+    own[row, column] = bridged(medians, fallback)[row // _SIDE, column // _SIDE]
+    return own, np.stack([share, medians])
 
 
 def weigh(
@@ -93,7 +96,7 @@ def weigh(
         agreement = np.fmax(agreement, _around(_means(details[a] * details[b]) / scale))
     # The best of many pairs agrees a little by chance alone.
     chance = CHANCE * math.sqrt(math.log(len(pairs)))
-    layers = [(agreement - chance) / (1 - chance), *_medians(matched)[::-1]]
+    layers = [(agreement - chance) / (1 - chance), *matched]
     for values, energy in zip(samples, energies, strict=True):
         layers += [_means(values), np.sqrt(energy)]
     return Evidence(np.stack(layers, dtype=np.float32))
@@ -115,10 +118,13 @@ def _means(values: np.ndarray) -> np.ndarray:
 def _medians(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each patch, with the share of its heights that are not NaN."""
     rows, columns = (size // _SIDE for size in heights.shape)
-    groups = heights.reshape(rows, _SIDE, columns, _SIDE).swapaxes(1, 2).reshape(rows, columns, -1)
+    # A patch's row moves as one item, which is far quicker than its heights one by one.
+    lines = heights.view(f"V{4 * _SIDE}").reshape(rows, _SIDE, columns).swapaxes(1, 2)
+    groups = lines.copy().view(np.float32)
+    groups.sort()
     share = _means(np.isfinite(heights).astype(np.float32))
     middle = (share * (_SIDE**2 / 2)).astype(int)[..., None]
-    return np.take_along_axis(np.sort(groups), middle, -1)[..., 0], share
+    return np.take_along_axis(groups, middle, -1)[..., 0], share
 
 
 def _around(values: np.ndarray) -> np.ndarray:

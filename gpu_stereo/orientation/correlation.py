@@ -1,16 +1,17 @@
 """Sparse matching of two epipolar images by normalised cross-correlation."""
 
-import numpy as np
-from numba import njit
+from functools import partial
 
+import numpy as np
+
+from gpu_stereo.backends.cpu.compile import kernel
 from gpu_stereo.backends.pixel.resample import bicubic
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
 # Sums may be reordered, so that they vectorise; NaN must keep its meaning.
-_REORDER = {"reassoc", "contract"}
+_summing = partial(kernel, fastmath={"reassoc", "contract"})
 
 
-@njit(**_OPTIONS, fastmath=_REORDER)
+@_summing
 def corners(image: np.ndarray, cell: int, radius: int) -> np.ndarray:
     """In each `cell` x `cell` square, the (x, y) whose surroundings vary most both ways."""
     height, width = image.shape
@@ -33,7 +34,7 @@ def corners(image: np.ndarray, cell: int, radius: int) -> np.ndarray:
     return points[:count]
 
 
-@njit(**_OPTIONS, fastmath=_REORDER)
+@_summing
 def correlate(
     left: np.ndarray,
     x: int,
@@ -107,7 +108,7 @@ def correlate(
     return x0 + peak_x + dx, y0 + peak_y + dy, best, second
 
 
-@njit(**_OPTIONS)
+@kernel
 def patch(image: np.ndarray, affine: np.ndarray, radius: int) -> np.ndarray:
     """A square of `image`; the rows of `affine` are its centre and its steps in x and y."""
     out = np.empty((2 * radius + 1, 2 * radius + 1), np.float32)

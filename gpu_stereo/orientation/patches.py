@@ -6,8 +6,8 @@ A patch is placed by its centre (x, y) and a (2, 2) warp that takes its offsets 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from gpu_stereo.backends.cpu.compile import kernel
 from gpu_stereo.backends.pixel.resample import bicubic
 from gpu_stereo.blur import blur
 from gpu_stereo.geometry.camera import Floats
@@ -58,7 +58,7 @@ def variance_features(image: np.ndarray, count: int) -> Floats:
     return np.column_stack([x[chosen], y[chosen]]).astype(float)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _sample(
     image: np.ndarray, centres: Floats, warps: Floats, offsets: Floats, out: np.ndarray
 ) -> None:

@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gpu_stereo.backends.cpu.pixels import run_serial
-from gpu_stereo.backends.pixel.resample import resample
+from gpu_stereo.backends.cpu.resample import resample_rows
 from gpu_stereo.geometry.camera import Camera, Floats
 from gpu_stereo.geometry.epipolar import Crop, EpipolarFrame, bounding_box
 from gpu_stereo.geometry.epipolar import corners as box_corners
@@ -108,7 +107,7 @@ def _rectified(frame: EpipolarFrame, view: int, box: Box, crop: Crop) -> np.ndar
     spans = np.tile(np.array([0, box.width], np.int32), (box.height, 1))
     lattice = frame.image_lattice(view, box, crop)
     unscaled = np.float32(0), np.float32(1)
-    run_serial(resample, (1, box.height, box.width), crop.pixels, lattice, spans, *unscaled, 0, out)
+    resample_rows(0, box.height, crop.pixels, lattice, spans, *unscaled, 0, out)
     return out[0]
 
 

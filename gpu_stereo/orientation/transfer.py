@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from gpu_stereo.backends.cpu.compile import kernel
 from gpu_stereo.backends.pixel.resample import bicubic
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box
@@ -104,7 +104,7 @@ def _placed(
     return np.ascontiguousarray(pixels), np.concatenate([at[:, None], axes / f], axis=1)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _strip(image: np.ndarray, at: np.ndarray, along: int, across: int) -> np.ndarray:
     out = np.empty((2 * across + 1, 2 * along + 1), np.float32)
     for j in range(-across, across + 1):

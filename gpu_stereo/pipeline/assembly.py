@@ -35,6 +35,8 @@ from gpu_stereo.threads import Progress, in_order
 
 log = logging.getLogger(__name__)
 
+_MASKED = {Cover.WATER: Status.WATER, Cover.SEA: Status.WATER, Cover.CLOUD: Status.CLOUD}
+
 
 @dataclass(frozen=True)
 class Extras:
@@ -172,20 +174,23 @@ def _write(
     """Gives the number of cells of each status."""
     grid, finished = whole.window(extent), Finished(tiles)
 
-    def finish(tile: Box) -> tuple[np.ndarray, np.ndarray]:
+    def finish(tile: Box) -> tuple[np.ndarray, np.ndarray, list[int]]:
         box = tile.clipped(extent)
         place = box.slices(tile)
         errors, measured = (tiles.store.layer(tile, name)[place] for name in ("errors", "measured"))
         heights = finished.joined(tile)[place]
-        heights, classes = cover.apply(box, heights, measured)
-        quality = np.zeros((2, box.height, box.width), np.uint16)
-        quality[0] = np.isfinite(heights) * (np.uint8(Status.FILLED) - measured)
-        quality[1] = errors
+        classes = cover.apply(box, heights, measured)
+        status = np.isfinite(heights) * (np.uint8(Status.FILLED) - measured)
         if classes.any():
-            quality[0][np.isin(classes, (Cover.WATER, Cover.SEA))] = Status.WATER
-            quality[0][classes == Cover.CLOUD] = Status.CLOUD
-        quality[1][(quality[1] == NO_ERROR) | (quality[0] > Status.FILLED)] = 0
-        return DatumChange(target=datum).applied(heights + rise, whole, box), quality
+            for kind, code in _MASKED.items():
+                status[classes == np.uint8(kind)] = code
+        graded = (errors != NO_ERROR) & (status <= np.uint8(Status.FILLED))
+        heights += rise
+        counts = [np.count_nonzero(status == np.uint8(code)) for code in Status]
+        quality = np.empty((2, box.height, box.width), np.uint16)
+        quality[0] = status
+        np.multiply(errors, graded, out=quality[1])
+        return DatumChange(target=datum).applied(heights, whole, box), quality, counts
 
     legend = ", ".join(f"{int(status)} {status.name.lower()}" for status in Status)
     options: dict[str, Any] = {
@@ -200,11 +205,11 @@ def _write(
             folder / QUALITY, grid, "uint16", count=2, nodata=0, categorical=True, **options
         ) as grades,
     ):
-        for tile, (heights, quality) in in_order(finish, boxes, "writing", progress):
+        for tile, (heights, quality, cells) in in_order(finish, boxes, "writing", progress):
             box = tile.clipped(extent)
             box = box._replace(x=box.x - extent.x, y=box.y - extent.y)
             dsm.write(box, heights)
             grades.write(box, quality)
-            counts += [np.count_nonzero(quality[0] == status) for status in Status]
+            counts += cells
     counts[Status.NO_DATA] = extent.width * extent.height - counts[1:].sum()
     return counts

@@ -39,8 +39,7 @@ def tile_evidence(
 ) -> Evidence:
     """For a tile's own `grid`. `fallback` is a guess at the ground, in case nothing matched."""
     surface, matched = sampled_heights(heights, fallback)
-    inset = (1 - STRIDE) / 2
-    sparse = grid.moved(inset * grid.dx, -inset * grid.dy).coarser(STRIDE, surface.shape)
+    sparse = grid.every(STRIDE, surface.shape)
     return weigh([laid_on(image, sparse, surface, STRIDE) for image in images], matched, pairs)
 
 
@@ -52,13 +51,11 @@ class SceneCover:
     cloud: np.ndarray | None = None
     waters: Sequence[Water] = ()
 
-    def apply(
-        self, box: Box, heights: np.ndarray, measured: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A block's heights with lakes level and cloud and sea empty, and each cell's `Cover`."""
+    def apply(self, box: Box, heights: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """Levels lakes and empties cloud and sea in a block's `heights`; gives each cell's `Cover`."""
         classes, shores = np.zeros(heights.shape, np.uint8), self.shores
         if self.cloud is None or shores is None:
-            return heights, classes
+            return classes
         near, spoilt = patches(box), np.False_
         if self.cloud[near.y : near.y + near.height + 3, near.x : near.x + near.width + 3].any():
             thickness = _at_cells(self.cloud, box)
@@ -74,12 +71,13 @@ class SceneCover:
             )
         if classes.any():
             classes[np.isnan(heights) & ~enlarged(shores.seen, box, PATCH)] = Cover.GROUND
-        heights = np.where(spoilt | (classes == Cover.CLOUD), np.nan, heights)
+            spoilt = spoilt | (classes == np.uint8(Cover.CLOUD))
+        heights[spoilt] = np.nan
         for water in self.waters:
             for place, wet in water.within(box):
                 heights[place][wet] = np.nan if water.level is None else water.level
                 classes[place][wet] = Cover.SEA if water.level is None else Cover.WATER
-        return heights, classes
+        return classes
 
 
 def _at_cells(padded: np.ndarray, box: Box) -> np.ndarray:

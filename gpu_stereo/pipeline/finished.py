@@ -80,5 +80,6 @@ class Draft(Dem):
         heights = np.full((box.height, box.width), np.nan, self.dtype)
         if self._tiles and not (part := box.clipped(self.grid.box)).empty:
             values, measured = self._tiles.heights(part, True), self._tiles.heights(part)
-            heights[part.slices(box)] = self._cover.apply(part, values, np.isfinite(measured))[0]
+            self._cover.apply(part, values, np.isfinite(measured))
+            heights[part.slices(box)] = values
         return heights

@@ -13,7 +13,7 @@ from gpu_stereo.geometry.epipolar import Crop, bounding_box
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import lattice, spread
 from gpu_stereo.io.bands import color_bands
-from gpu_stereo.io.image import ImageReader, View
+from gpu_stereo.io.image import View
 from gpu_stereo.io.maps import pixel_grid
 from gpu_stereo.landcover.sharpening import residual_shift, substitute_value
 from gpu_stereo.report.pictures import value_range
@@ -48,7 +48,7 @@ class Plain:
         return len(self.bands) or 1
 
     def read(self, box: Box, reduce: int = 1) -> np.ndarray:
-        with ImageReader(self.view.path, self.bands or self.view.bands) as reader:
+        with self.view.reader(self.bands) as reader:
             return reader.read_bands(box, reduce) if self.bands else reader.read(box, reduce)[None]
 
 
@@ -73,8 +73,7 @@ def read_at(imagery: Imagery, x: Floats, y: Floats, reduce: int = 1) -> np.ndarr
     box = bounding_box(x, y, 3 * reduce, reduce).clipped(whole)
     if box.empty:
         return np.full((imagery.count, *x.shape), np.nan, np.float32)
-    pixels = imagery.read(box, reduce)
-    return sample(pixels, (x + (0.5 - box.x)) / reduce - 0.5, (y + (0.5 - box.y)) / reduce - 0.5)
+    return sample(imagery.read(box, reduce), x, y, box, reduce)
 
 
 def laid_on(image: Imagery, grid: Grid, heights: np.ndarray, stride: int = 1) -> np.ndarray:

@@ -12,6 +12,7 @@ import shapely
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import cell_size
+from gpu_stereo.io.decoded import LEAST_BYTES
 from gpu_stereo.io.image import View
 from gpu_stereo.landcover.evidence import PATCH
 from gpu_stereo.matching.recipes import SURFACE_PRESETS, Recipe, choose_recipe, sharpened
@@ -30,9 +31,11 @@ NARROW_BASE = 0.18
 """Of B/H: about 10 degrees."""
 MAX_CELL_PX = 8
 """For larger cells than this, the images are reduced."""
-CPU_TILE_PX, GPU_TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 2048, 2048, 640, 192
+TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 2048, 640, 192
 PROCESS_BYTES = 450e6
-"""Python, the libraries and GDAL's cache."""
+"""Python, the libraries, and the least room for decoded blocks."""
+MAX_DECODED_BYTES = 512 << 20
+"""The images' decoded blocks take what the tiles leave of the budget, up to this."""
 PIXEL_BYTES = {"cpu": 190, "cuda": 40, "numpy": 1300}
 """On the host, per pixel of an epipolar image."""
 GPU_PIXEL_BYTES = 400
@@ -123,8 +126,8 @@ def _one_pass(views: Sequence[View]) -> bool:
 
 def fit_memory(
     job: Job, settings: Settings, backend: str, workers: int, gpu_bytes: float | None
-) -> tuple[int, int]:
-    """The side of a tile in pixels, and how many of the `workers` the budget allows."""
+) -> tuple[int, int, int]:
+    """A tile's side in pixels, how many of the `workers` fit, and the bytes for decoded blocks."""
     budget = settings.memory or machine_memory() / 2
     depth = max(len(job.covering(box)) for box in job.grid.box.blocks(_probe_step(job)))
     depth_bytes = PAIR_BYTES * (depth - 1)
@@ -136,7 +139,7 @@ def fit_memory(
     def side(memory: float, per_pixel: float) -> int:
         return int(math.sqrt(max(memory, 0) / per_pixel / EPIPOLAR_GROWTH)) - 2 * MARGIN_PX
 
-    size = settings.tile_size or (CPU_TILE_PX if gpu_bytes is None else GPU_TILE_PX)
+    size = settings.tile_size or TILE_PX
     if gpu_bytes is not None and not settings.tile_size:
         device = GPU_PIXEL_BYTES + daisy_bytes + depth_bytes
         size = min(size, max(side(gpu_bytes, device), LEAST_TILE_PX))
@@ -152,7 +155,8 @@ def fit_memory(
             f"--memory {math.ceil(needed / 1e6)}MB or more"
             + (", or a smaller --tile-size." if settings.tile_size else ".")
         )
-    return size, workers
+    spare = budget - PROCESS_BYTES - workers * host * EPIPOLAR_GROWTH * (size + 2 * MARGIN_PX) ** 2
+    return size, workers, min(LEAST_BYTES + int(spare), MAX_DECODED_BYTES)
 
 
 def _probe_step(job: Job) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_stereo.geometry.camera import Camera, Floats
 from gpu_stereo.geometry.epipolar import Crop, EpipolarFrame, bounding_box, corners
 from gpu_stereo.geometry.grid import Box
-from gpu_stereo.io.image import ImageReader, View, block_means
+from gpu_stereo.io.image import View, block_means
 from gpu_stereo.orientation.pointing import Matches, find_matches
 
 Heights = tuple[float, float]
@@ -69,7 +69,7 @@ class PairReader:
             part = Box(box.x - last.box.x, box.y - last.box.y, box.width, box.height)
             pixels = last.pixels[Box(*(value // reduce for value in part)).slices()]
             return Crop(np.ascontiguousarray(pixels), box, reduce)
-        with ImageReader(image.path, image.bands) as reader:
+        with image.reader() as reader:
             self._last[view] = Crop(reader.read(box, reduce), box, reduce)
         return self._last[view]
 

@@ -15,7 +15,7 @@ from gpu_stereo.geometry import footprint as viewing
 from gpu_stereo.geometry.camera import ShiftedCamera
 from gpu_stereo.geometry.frame import FrameCamera, altitude, heights_below
 from gpu_stereo.geometry.grid import Box
-from gpu_stereo.io.image import ImageReader, View
+from gpu_stereo.io.image import View
 from gpu_stereo.matching.brightness import stretch_of
 from gpu_stereo.matching.recipes import SURFACE_PRESETS
 from gpu_stereo.orientation.planning import MIN_CONVERGENCE, Pair
@@ -228,7 +228,7 @@ def _site_matches(pair: StereoPair, reach: int, points: int, site: tuple[Box, He
 
 def _refuse_blank(view: View) -> None:
     blocks = list(view.box.blocks(256))
-    with ImageReader(view.path, view.bands) as reader:
+    with view.reader() as reader:
         for k in np.random.default_rng(0).permutation(len(blocks))[:400]:
             if stretch_of(reader.read(blocks[k].grown(1))):
                 return

@@ -27,6 +27,8 @@ from gpu_stereo.surface.refinement import refine
 log = logging.getLogger(__name__)
 
 LEAST_SPLIT_PX = 128
+SPARSE = 4
+"""A lattice this much wider still tells on which side of an image's edge a cell lies."""
 
 
 class _TooLarge(MemoryError):
@@ -146,19 +148,20 @@ def _unseen(
     surface: Surface, pairs: Sequence[Rectified], grid: Grid
 ) -> tuple[np.ndarray, np.ndarray]:
     """The filled cells that lie outside the images, or on their no data, in every pair."""
-    row, column = np.nonzero(np.isfinite(surface.heights) & ~surface.measured)
+    filled = np.flatnonzero(np.isfinite(surface.heights) & ~surface.measured)
+    row, column = np.divmod(filled, grid.width)
+    sparse = grid.every(SPARSE, tuple(size // SPARSE + 1 for size in surface.heights.shape))
     for found in pairs:
-        missed = np.zeros(len(row), bool)
+        missed, heights = np.zeros(len(row), bool), surface.heights[row, column]
         for view, crop in zip(found.pair.views, found.crops, strict=True):
-            if len(row) and (void := np.isnan(crop.pixels)).any():
-                projection = Projection.of(view.camera, grid, surface.heights)
-                pixels = projection.of_cells(row, column, surface.heights[row, column])
-                x, y = (
-                    np.fmax(np.fmin((values + (0.5 - start)) / crop.reduce, size - 1), 0).astype(
-                        int
-                    )
-                    for values, start, size in zip(pixels, crop.box, void.shape[::-1], strict=False)
+            if len(row) and np.isnan(crop.pixels.min()):
+                projection = Projection.of(view.camera, sparse, heights)
+                pixels = projection.of_cells(row / SPARSE, column / SPARSE, heights)
+                x, y = (pixels + 0.5 - np.array(crop.box[:2])[:, None]) / crop.reduce
+                j, i = (
+                    np.fmax(np.fmin(places, size - 1), 0).astype(int)
+                    for places, size in zip((y, x), crop.pixels.shape, strict=True)
                 )
-                missed |= void[y, x]
+                missed |= np.isnan(crop.pixels[j, i])
         row, column = row[missed], column[missed]
     return row, column

@@ -40,7 +40,9 @@ def work_tiles(
     cores = 1 if settings.scheduler else core_count()
     # Beside a GPU, the workers do the host's share, and mostly wait for files or the device.
     workers = max(cores, (STREAMS + 1) * len(devices.gpus))
-    size, workers = fit_memory(job, settings, devices.backend.name, workers, devices.free_memory)
+    size, workers, spare = fit_memory(
+        job, settings, devices.backend.name, workers, devices.free_memory
+    )
     even, facts = not settings.tile_size, fingerprint(job, backend)
 
     def stamp(side: int) -> str:
@@ -63,6 +65,8 @@ def work_tiles(
     else:
         if backend == "cpu":
             devices = Devices(select_backend("cpu", max(cores // workers, 1)))
+        if decoded := job.views[0].decoded:
+            decoded.size = spare
         outcomes = work_locally(job, waiting, devices, store, workers)
     errors = {}
     if progress:

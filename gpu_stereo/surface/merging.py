@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from gpu_stereo.backends.cpu.compile import kernel
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.surface.tin import Mesh
@@ -75,7 +75,7 @@ def rasterize(meshes: Sequence[Mesh], box: Box) -> np.ndarray:
     return heights
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _paint(heights: np.ndarray, x0: int, y0: int, vertices: Floats, faces: np.ndarray) -> None:
     rows, columns = heights.shape
     for t in range(len(faces)):

@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from gpu_stereo.backends.pixel.resample import bicubic
+from gpu_stereo.backends.cpu.compile import kernel
+from gpu_stereo.backends.cpu.resample import bicubic_line, lead
 from gpu_stereo.geometry.camera import Camera, Floats
 from gpu_stereo.geometry.datum import ELLIPSOID, VerticalDatum
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LATTICE, LONLAT, cell_size, convert, lattice
 
 _LEVELS = np.array([-0.92, -0.38, 0.38, 0.92])  # Chebyshev's, for a cubic
-_jit = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Projection:
     def of(
         cls, camera: Camera, grid: Grid, heights: np.ndarray, datum: VerticalDatum = ELLIPSOID
     ) -> "Projection":
-        """`heights` has the grid's shape, and at least one that is not NaN."""
+        """For the range of `heights`, of which at least one is not NaN."""
         low, high = float(np.nanmin(heights)), float(np.nanmax(heights))
         middle, half = (low + high) / 2, (high - low) / 2 + 1
         lon, lat = convert(grid.crs, LONLAT, *lattice(grid, grid.box))
@@ -57,8 +56,8 @@ class Projection:
         down = scale * (y_across * x[..., 1] - x_across * y[..., 1])
         return np.nan_to_num([across, down])
 
-    def of_cells(self, row: np.ndarray, column: np.ndarray, heights: np.ndarray) -> Floats:
-        """(2, n): the image's x and y for a few cells."""
+    def of_cells(self, row: Floats, column: Floats, heights: np.ndarray) -> Floats:
+        """(2, n): the image's x and y for a few places, in cells."""
         return _project_cells(self.cubics, row, column, (heights - self.middle) / self.half)
 
     def hidden(self, heights: np.ndarray, box: Box, noise: float = 0.0) -> np.ndarray:
@@ -70,12 +69,12 @@ class Projection:
         return _march(heights, tops, *self.leans(), *box, max(self.cell, noise))
 
 
-@_jit
-def _project_cells(cubics: Floats, row: np.ndarray, column: np.ndarray, t: np.ndarray) -> Floats:
+@kernel
+def _project_cells(cubics: Floats, row: Floats, column: Floats, t: np.ndarray) -> Floats:
     out = np.zeros((2, len(t)))
     for n in range(len(t)):
-        j, i = row[n] // LATTICE, column[n] // LATTICE
-        v, u = row[n] % LATTICE / LATTICE, column[n] % LATTICE / LATTICE
+        j, i = int(row[n] / LATTICE), int(column[n] / LATTICE)
+        v, u = row[n] / LATTICE - j, column[n] / LATTICE - i
         for axis in range(2):
             for k in range(3, -1, -1):
                 top = (1 - u) * cubics[j, i, axis, k] + u * cubics[j, i + 1, axis, k]
@@ -84,7 +83,7 @@ def _project_cells(cubics: Floats, row: np.ndarray, column: np.ndarray, t: np.nd
     return out
 
 
-@_jit
+@kernel
 def _project(
     cubics: Floats, heights: np.ndarray, x0: int, y0: int, middle: float, half: float
 ) -> Floats:
@@ -96,16 +95,19 @@ def _project(
             for i in range(len(line)):
                 for k in range(4):
                     line[i, k] = (1 - v) * cubics[j, i, axis, k] + v * cubics[j + 1, i, axis, k]
-            for x in range(columns):
-                i, u = (x + x0) // LATTICE, (x + x0) % LATTICE / LATTICE
-                t, value = (heights[y, x] - middle) * (1 / half), 0.0
-                for k in range(3, -1, -1):
-                    value = value * t + line[i, k] + u * (line[i + 1, k] - line[i, k])
-                out[axis, y, x] = value
+            for i in range(x0 // LATTICE, (x0 + columns - 1) // LATTICE + 1):
+                a, b, c, d = line[i, 0], line[i, 1], line[i, 2], line[i, 3]
+                da, db = line[i + 1, 0] - a, line[i + 1, 1] - b
+                dc, dd = line[i + 1, 2] - c, line[i + 1, 3] - d
+                node = i * LATTICE - x0
+                for x in range(max(node, 0), min(node + LATTICE, columns)):
+                    t, u = (heights[y, np.uint64(x)] - middle) * (1 / half), (x - node) / LATTICE
+                    value = ((d + u * dd) * t + (c + u * dc)) * t + (b + u * db)
+                    out[axis, y, np.uint64(x)] = value * t + (a + u * da)
     return out
 
 
-@_jit
+@kernel
 def _march(
     heights: np.ndarray,
     tops: np.ndarray,
@@ -149,21 +151,35 @@ def _march(
     return hidden
 
 
-def sample(bands: np.ndarray, x: Floats, y: Floats) -> np.ndarray:
-    """(bands, rows, columns) at pixels (x, y): bicubic, or the nearest beside no data."""
-    return _sample(np.ascontiguousarray(bands), np.ascontiguousarray(x), np.ascontiguousarray(y))
+def sample(bands: np.ndarray, x: Floats, y: Floats, box: Box, reduce: int) -> np.ndarray:
+    """(bands, rows, columns) at an image's pixels (x, y): bicubic, or the nearest beside no data.
+
+    `bands` are that image's `box`, reduced.
+    """
+    places = (np.ascontiguousarray(values, np.float64) for values in (x, y))
+    return _sample(np.ascontiguousarray(bands, np.float32), *places, box.x, box.y, 1 / reduce)
 
 
-@_jit
-def _sample(bands: np.ndarray, xs: Floats, ys: Floats) -> np.ndarray:
+@kernel
+def _sample(
+    bands: np.ndarray, xs: Floats, ys: Floats, x0: int, y0: int, scale: float
+) -> np.ndarray:
     out = np.empty((len(bands), xs.shape[0], xs.shape[1]), np.float32)
-    for band in range(len(bands)):
-        image = bands[band]
-        for j in range(xs.shape[0]):
+    places = np.zeros((3, xs.shape[1] + 8), np.float32)
+    middle = xs.shape[1] // 2
+    ahead = lead(bands[0], xs[-1, middle] - xs[0, middle], ys[-1, middle] - ys[0, middle])
+    for j in range(xs.shape[0]):
+        for i in range(xs.shape[1]):
+            places[0, i] = (xs[j, i] + (0.5 - x0)) * scale - 0.5
+            places[1, i] = (ys[j, i] + (0.5 - y0)) * scale - 0.5
+        for band in range(len(bands)):
+            image = bands[band]
+            bicubic_line(image, places, xs.shape[1], ahead)
             for i in range(xs.shape[1]):
-                x, y = xs[j, i] + 0.5, ys[j, i] + 0.5
-                value = bicubic(image, np.float32(xs[j, i]), np.float32(ys[j, i]))
-                if np.isnan(value) and 0 <= x < image.shape[1] and 0 <= y < image.shape[0]:
-                    value = image[int(y), int(x)]
+                value = places[2, i]
+                if value != value:
+                    x, y = places[0, i] + 0.5, places[1, i] + 0.5
+                    if 0 <= x < image.shape[1] and 0 <= y < image.shape[0]:
+                        value = image[int(y), int(x)]
                 out[band, j, i] = value
     return out

@@ -8,8 +8,8 @@ the noise, which allows a far smaller window than a pair does, and one that foll
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numba import njit
 
+from gpu_stereo.backends.cpu.compile import kernel
 from gpu_stereo.blur import blur
 from gpu_stereo.geometry.camera import Floats
 from gpu_stereo.geometry.grid import Box
@@ -86,7 +86,7 @@ def _detail(grey: np.ndarray, scale: float) -> np.ndarray:
         return detail / np.sqrt(blur(np.nan_to_num(detail) ** 2, _CONTRAST_PX * scale))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _add(detail: np.ndarray, discord: np.ndarray, lean: np.ndarray, sums: np.ndarray) -> None:
     """Adds an image to the weighted moments of grey level and lean."""
     for row in range(detail.shape[0]):

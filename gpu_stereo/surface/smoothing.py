@@ -1,9 +1,9 @@
 """Moving a TIN's vertices to the neighbouring pixels that fit the raster best."""
 
 import numpy as np
-from numba import njit
 
 from gpu_stereo.backends.cpu import simd
+from gpu_stereo.backends.cpu.compile import kernel
 from gpu_stereo.backends.cpu.triangles import NUDGE, Corner, outline, plane, span
 from gpu_stereo.surface.triangulation import Triangulation, following, preceding
 
@@ -12,7 +12,7 @@ SAMPLED_ROWS = 9
 """A vertex's triangles are sampled on a lattice with at least this many rows."""
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def smooth(mesh: Triangulation, heights: np.ndarray, pinned: int, passes: int) -> None:
     """Move each vertex but the first `pinned` to where the sum of residuals is least.
 

@@ -14,6 +14,8 @@ from runs import completeness, load, rewritten
 
 from gpu_stereo import RunError, make_dsm
 from gpu_stereo.backends import devices
+from gpu_stereo.geometry.grid import Box
+from gpu_stereo.io.tiles import Tile, TileStore
 from gpu_stereo.pipeline import executors
 
 TILED = {"tile_size": 136, "backend": "cpu"}
@@ -22,7 +24,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals 
 
 
 def stored(folder):
-    return sorted(folder.glob(".gpu-stereo-tiles/*/[0-9]*.npz"))
+    return sorted(folder.glob(".gpu-stereo-tiles/*/[0-9]*.tile"))
 
 
 def interrupted(views, folder, **settings):
@@ -53,7 +55,7 @@ def test_a_killed_run_resumes_to_the_same_bytes(town, tiled_run, tmp_path, how):
 
 
 def test_another_machine_keeps_the_tile_size(town, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpu_stereo.pipeline.job.CPU_TILE_PX", 200)
+    monkeypatch.setattr("gpu_stereo.pipeline.job.TILE_PX", 200)
     interrupted(town.views, tmp_path, tile_size=None, fill=False)
     monkeypatch.undo()
     tiles = make_dsm(town.views, tmp_path, backend="cpu", fill=False).summary["tiles"]
@@ -146,3 +148,14 @@ def test_more_tiles_than_file_handles(town, plain_run, tmp_path):
     run = subprocess.run(limited, capture_output=True, text=True, check=True)
     assert json.loads(run.stdout)["tiles"]["count"] > 32
     assert completeness(tmp_path / "dsm.tif", town.truth) > 0.95
+
+
+def test_a_tile_whose_bytes_changed_is_refused_and_then_worked_again(tmp_path):
+    store, box = TileStore(tmp_path), Box(0, 0, 40, 24)
+    store.save(Tile.empty(box, np.zeros((7, 3, 5), np.float32), 4))
+    assert np.isnan(store.layer(box, "south")).all()
+    [file] = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:-1] + b"\0")
+    with pytest.raises(RunError, match="damaged"):
+        store.layer(box, "south")
+    assert store.notes(box) is None

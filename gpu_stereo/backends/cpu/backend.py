@@ -17,8 +17,10 @@ from gpu_stereo.backends.cpu.islands import drop_islands_view
 from gpu_stereo.backends.cpu.median import median_rows
 from gpu_stereo.backends.cpu.narrow import aggregate_narrow
 from gpu_stereo.backends.cpu.pixels import row_kernel
+from gpu_stereo.backends.cpu.resample import resample_rows
 from gpu_stereo.backends.cpu.subpixel import subpixel_rows
 from gpu_stereo.backends.cpu.triangles import worst_pixels
+from gpu_stereo.backends.pixel.resample import resample
 from gpu_stereo.backends.pixel.shared import SCATTERING
 from gpu_stereo.backends.protocol import HostArrays, Median, Stage, Winners, single_precision
 from gpu_stereo.backends.search import FULL_WEIGHT, PAD, Penalties, Window
@@ -62,7 +64,9 @@ class CpuBackend(HostArrays):
     def run(self, stage: Stage, shape: tuple[int, ...], *arguments: Any) -> None:
         depth, height, width = shape
         rest = (height, width, single_precision(arguments))
-        if stage in SCATTERING:
+        if stage is resample:
+            self.over_rows(resample_rows, height, *single_precision(arguments))
+        elif stage in SCATTERING:
             row_kernel(stage)(0, depth * height, *rest)
         else:
             self.over_rows(row_kernel(stage), depth * height, *rest)

@@ -11,6 +11,8 @@ from typing import Any
 
 from numba import njit
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +43,24 @@ def sources_stamp(module: str) -> str:
     return hashlib.sha256(source + stamps.encode()).hexdigest()
 
 
-def kernel(function: Callable[..., Any], *modules: str) -> Any:
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, and SciPy with it: half a second.
+
+        Compiled kernels need only its runtime.
+        """
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+def kernel(function: Callable[..., Any], *modules: str, **options: Any) -> Any:
     """A cached function that Python threads can run side by side; it also calls into `modules`."""
-    compiled = njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = njit(cache=True, **options)(function)
+    # Both changes reach into Numba, so each is left out where its parts are not found.
+    if hasattr(_Cache, "_load_overload") and hasattr(_Cache, "_guard_against_spurious_io_errors"):
+        compiled._cache = _Cache(function)
     # Numba watches only the function's own file, and would keep stale copies of its helpers.
     if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
         index._source_stamp = tuple(map(sources_stamp, (function.__module__, *modules)))

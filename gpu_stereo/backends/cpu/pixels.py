@@ -20,7 +20,3 @@ def row_kernel(stage: Callable[..., None]) -> Any:
     # The name keeps each stage's cache files and symbols apart.
     rows.__qualname__ = f"{stage.__name__}_rows"
     return kernel(rows, stage.__module__)
-
-
-def run_serial(stage: Callable[..., None], shape: tuple[int, int, int], *arguments: Any) -> None:
-    row_kernel(stage)(0, shape[0] * shape[1], shape[1], shape[2], arguments)

@@ -118,6 +118,7 @@ _bind(
 _bind(operator.lt, _comparison("<"))
 _bind(operator.le, _comparison("<="))
 _bind(operator.gt, _comparison(">"))
+_bind(operator.ge, _comparison(">="))
 _bind(operator.eq, _comparison("=="))
 minimum = _extreme("<")
 maximum = _extreme(">")
@@ -167,6 +168,11 @@ def first_true(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def lane(_: Any, value: Any, index: Any) -> Any:
+    return value.element(value, index), lambda c, builder, s, args: builder.extract_element(*args)
+
+
+@intrinsic
 def load(_: Any, element: Any, lanes: Any, address: Any) -> Any:
     """`lanes` values of a NumPy scalar type; `lanes` is a constant."""
     if not isinstance(lanes, types.IntegerLiteral):
@@ -198,6 +204,20 @@ def store(_: Any, address: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64, value), codegen
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Asks for memory that will soon be read; any address is safe."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, word = builder.inttoptr(args[0], cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), codegen
 
 
 @intrinsic

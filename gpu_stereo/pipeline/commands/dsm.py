@@ -15,6 +15,7 @@ from gpu_stereo.backends.select import select_backend
 from gpu_stereo.errors import InputError, RunError
 from gpu_stereo.geometry.frame import LOCAL_CRS, frame_crs
 from gpu_stereo.io.atomic import PathLike, refuse_overwriting
+from gpu_stereo.io.decoded import DecodedBlocks
 from gpu_stereo.io.dem import DemReader
 from gpu_stereo.io.geoid import datum_name, open_datum
 from gpu_stereo.io.image import View
@@ -92,7 +93,8 @@ def _run(
         _check_files(views, output, settings)
         # With a cluster, the GPUs are the workers'.
         backend = select_backend("cpu" if settings.scheduler else settings.backend)
-        devices = Devices(backend)
+        devices, decoded = Devices(backend), DecodedBlocks()
+        views = [replace(view, decoded=decoded) for view in views]
     with devices, open_run_folder(output) as folder:
         with journal.stage("orientation"):
             surveyed = survey(views, settings, oriented, progress)

@@ -1,0 +1,127 @@
+"""Bicubic resampling of 8 pixels at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import float32
+
+from gpu_stereo.backends.cpu.compile import inlined, kernel
+from gpu_stereo.backends.cpu.simd import (
+    address_of,
+    convert,
+    floor,
+    lane,
+    load,
+    prefetch,
+    shuffler,
+    store,
+    where,
+)
+from gpu_stereo.geometry.epipolar import SPACING
+
+_LEAD_PX = 8
+
+_joined = shuffler(range(8))
+# Within each half of two vectors: the steps of a 4 x 4 transposition.
+_low, _high = (shuffler(h + n + k for h in (0, 4) for k in (0, 8, 1, 9)) for n in (0, 2))
+_lower, _upper = (shuffler(h + n + k for h in (0, 4) for k in (0, 1, 8, 9)) for n in (0, 2))
+
+
+@inlined
+def _weights(t: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    """Catmull-Rom."""
+    s = 1 - t
+    side, first = t * s * -0.5, t * t * (t * 1.5 - 2.5) + 1
+    return side * s, first, 1 - side - first, side * t
+
+
+@inlined
+def _across(line: int, starts: np.ndarray, weights: tuple[Any, Any, Any, Any]) -> np.ndarray:
+    """For each lane, the weighted sum of the 4 pixels from `starts` on."""
+    a = _joined(_four(line, starts, 0), _four(line, starts, 4))
+    b = _joined(_four(line, starts, 1), _four(line, starts, 5))
+    c = _joined(_four(line, starts, 2), _four(line, starts, 6))
+    d = _joined(_four(line, starts, 3), _four(line, starts, 7))
+    a, b, c, d = _low(a, b), _low(c, d), _high(a, b), _high(c, d)
+    left = _lower(a, b) * weights[0] + _upper(a, b) * weights[1]
+    return left + (_lower(c, d) * weights[2] + _upper(c, d) * weights[3])
+
+
+@inlined
+def _four(line: int, starts: np.ndarray, k: int) -> np.ndarray:
+    return load(np.float32, 4, line + 4 * np.int64(lane(starts, k)))
+
+
+@inlined
+def bicubic_line(image: np.ndarray, places: np.ndarray, count: int, ahead: int) -> None:
+    """`places` has rows of columns, of rows, and for the results; each has 8 places to spare.
+
+    A result is NaN if any of its 16 pixels is, or lies outside. The image is contiguous.
+    `ahead` is how many pixels further on in it a later line lies: a line that runs askew meets new
+    memory at every few pixels, and no processor guesses where.
+    """
+    height, width = image.shape
+    if height < 4 or width < 4:
+        for x in range(count):
+            places[2, x] = np.nan
+        return
+    base, length, pitch = address_of(places), 4 * places.shape[1], 4 * width
+    for at in range(base, base + 4 * count, 32):
+        column, row = load(np.float32, 8, at), load(np.float32, 8, at + length)
+        inside = (column >= 1) & (column < width - 2) & (row >= 1) & (row < height - 2)
+        i, j = floor(where(inside, column, 1)), floor(where(inside, row, 1))
+        starts = (convert(np.uint32, j) - 1) * width + convert(np.uint32, i) - 1
+        across, down, top = _weights(column - i), _weights(row - j), address_of(image)
+        for k in (0, 4):
+            later = top + 4 * (np.int64(lane(starts, k)) + ahead)
+            prefetch(later)
+            prefetch(later + pitch)
+        total = _across(top, starts, across) * down[0]
+        total = total + _across(top + pitch, starts, across) * down[1]
+        total = total + _across(top + 2 * pitch, starts, across) * down[2]
+        total = total + _across(top + 3 * pitch, starts, across) * down[3]
+        store(at + 2 * length, where(inside, total, np.nan))
+
+
+@inlined
+def lead(image: np.ndarray, across: float, down: float) -> int:
+    """`ahead`, from the step between a line and the next."""
+    length = math.hypot(across, down)
+    if not length > 0:
+        return 0
+    return int(down / length * _LEAD_PX + 1) * image.shape[1] + int(across / length * _LEAD_PX + 1)
+
+
+@kernel
+def resample_rows(
+    start: int,
+    stop: int,
+    image: np.ndarray,
+    lattice: np.ndarray,
+    spans: np.ndarray,
+    low: float32,
+    gain: float32,
+    view: int,
+    out: np.ndarray,
+) -> None:
+    """The stage `resample`, with the lattice blended once for each of its cells."""
+    places = np.zeros((3, SPACING + 8), np.float32)
+    ahead = lead(image, lattice[1, 0, 0] - lattice[0, 0, 0], lattice[1, 0, 1] - lattice[0, 0, 1])
+    for y in range(start, stop):
+        line, j, t = out[view, y], y // SPACING, float32(y % SPACING) * float32(1 / SPACING)
+        for x in range(len(line)):
+            line[x] = np.nan
+        first, last = max(spans[y, 0], 0), min(spans[y, 1], len(line))
+        for i in range(first // SPACING, -(-last // SPACING)):
+            for axis in range(2):
+                a, b = lattice[j, i, axis], lattice[j, i + 1, axis]
+                a, b = (
+                    a + (lattice[j + 1, i, axis] - a) * t,
+                    b + (lattice[j + 1, i + 1, axis] - b) * t,
+                )
+                for x in range(SPACING):
+                    places[axis, x] = a + (b - a) * (float32(np.int32(x)) * float32(1 / SPACING))
+            bicubic_line(image, places, SPACING, ahead)
+            for x in range(max(first - i * SPACING, 0), min(last - i * SPACING, SPACING)):
+                line[np.uint64(i * SPACING + x)] = (places[2, x] - low) * gain
