@@ -14,6 +14,7 @@ import resource
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -34,13 +35,15 @@ SIZE, RANGE = (2112, 1420), 256
 REUNION_HEIGHT = 2300
 
 
-def fastest(work: Callable[[], object], repeats: int = 3) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+def in_turns(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Each one's median time. They take turns, since a shared machine's speed drifts."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, work in contenders.items():
+            started = time.perf_counter()
+            work()
+            times[name].append(time.perf_counter() - started)
+    return {name: float(np.median(seconds)) for name, seconds in times.items()}
 
 
 @contextlib.contextmanager
@@ -62,29 +65,31 @@ def matcher(given: Any) -> None:
         for k in (0, 1)
     )
 
-    def ours(backend: str, preset: str = "default") -> float:
-        options: Any = {"backend": backend, "preset": preset}
-        return fastest(lambda: gpu_stereo.match(left, right, (0, RANGE - 1), **options), 5)
+    def ours(backend: str = "cpu", preset: str = "default") -> None:
+        gpu_stereo.match(left, right, (0, RANGE - 1), backend=backend, preset=preset)
 
-    def sgbm(mode: int) -> float:
+    def sgbm(mode: int) -> Callable[[], object]:
         theirs = cv2.StereoSGBM_create(0, RANGE, 5, 200, 800, 1, 0, 10, 100, 2, mode)
-        return fastest(lambda: theirs.compute(left, right))
+        return partial(theirs.compute, left, right)
 
-    times = {"match": ours("cpu"), "match --preset fast": ours("cpu", "fast")}
-    with one_core():
-        times["match, one thread"] = ours("cpu")
-    times["OpenCV, 8 paths"] = sgbm(cv2.STEREO_SGBM_MODE_HH)
-    times["OpenCV, 3-way, threaded"] = sgbm(cv2.STEREO_SGBM_MODE_SGBM_3WAY)
+    contenders = {
+        "match": ours,
+        "match --preset fast": partial(ours, preset="fast"),
+        "match, one thread": one_core()(ours),
+        "OpenCV, 3-way, threaded": sgbm(cv2.STEREO_SGBM_MODE_SGBM_3WAY),
+        "OpenCV, 8 paths": sgbm(cv2.STEREO_SGBM_MODE_HH),
+    }
     with contextlib.suppress(BackendError):
         select_backend("cuda")
-        times["match, CUDA, with transfers"] = ours("cuda")
+        contenders["match, CUDA, with transfers"] = partial(ours, "cuda")
     if cv2.cuda.getCudaEnabledDeviceCount():
         theirs = cv2.cuda.createStereoSGM(0, RANGE, mode=cv2.STEREO_SGBM_MODE_HH)
-        times["OpenCV, CUDA, with transfers"] = fastest(
-            lambda: theirs.compute(cv2.cuda_GpuMat(left), cv2.cuda_GpuMat(right)).download()
-        )
+        contenders["OpenCV, CUDA, with transfers"] = lambda: theirs.compute(
+            cv2.cuda_GpuMat(left), cv2.cuda_GpuMat(right)
+        ).download()
     else:
         print("This OpenCV has no CUDA device, so its StereoSGM is left out.")
+    times = in_turns(contenders, 7)
     for name, seconds in times.items():
         speed, ratio = left.size / seconds / 1e6, seconds / times["match"]
         print(f"{name:30}{seconds:7.2f} s {speed:7.2f} Mpx/s {ratio:6.2f} times match's time")

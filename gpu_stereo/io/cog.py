@@ -55,14 +55,14 @@ class Cells:
             return values[:, ::2, ::2]
         if values.shape[1] % 2 or values.shape[2] % 2:
             values = np.pad(values, [(0, 0), *((0, n % 2) for n in values.shape[1:])], "edge")
-        real = values.astype(np.promote_types(self.dtype, np.float32), copy=False)
-        void = np.isnan(real) if np.isnan(self.nodata or 0) else values == self.nodata
+        quarters = np.multiply(values, 0.25, dtype=np.promote_types(self.dtype, np.float32))
+        void = np.isnan(quarters) if np.isnan(self.nodata or 0) else values == self.nodata
         if void.any():
             count = _fours((~void).view(np.uint8))
-            means = _fours(np.where(void, 0, real)) / np.maximum(count, 1)
+            means = _fours(np.where(void, 0, quarters)) / (np.maximum(count, 1) / np.float32(4))
             means[count == 0] = self.nodata
         else:
-            means = _fours(real) / 4
+            means = _fours(quarters)
         return means if self.dtype.kind == "f" else np.rint(means)
 
 

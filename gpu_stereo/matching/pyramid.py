@@ -75,7 +75,7 @@ def match_levels(
     above = None
     for level in reversed(levels):
         winners = _winners(backend, level, above, recipe)
-        field = _checked(backend, level, winners, 2, COARSE_TOLERANCE, 0)
+        field = _checked(backend, level, winners, 2, COARSE_TOLERANCE)
         field = backend.drop_islands(field, COARSE_ISLANDS)
         if recipe.graph_cut and level.index == CUT_LEVEL:
             from gpu_stereo.matching.graph_cut import cut
@@ -112,7 +112,7 @@ def match_pair(
 def _finest(backend: Backend, full: Level, above: Matched | None, recipe: Recipe) -> Matched:
     winners = _winners(backend, full, above, recipe)
     views = 2 if recipe.both_views else 1
-    field = _checked(backend, full, winners, views, recipe.tolerance, recipe.least_margin)
+    field = _checked(backend, full, winners, views, recipe.tolerance)
     field = backend.drop_islands(field, recipe.islands)
     if recipe.damping is not None:
         field = backend.subpixel(field, winners.dy, full.images, recipe.damping)
@@ -158,11 +158,9 @@ def _proposals(
 
 
 def _checked(
-    backend: Backend, level: Level, winners: Winners, views: int, tolerance: float, margin: int
+    backend: Backend, level: Level, winners: Winners, views: int, tolerance: float
 ) -> Array:
     field = backend.empty((views, *level.images.shape[1:]), "f4")
-    limits = (level.low - 0.5, level.high + 0.5, float(tolerance), margin)
-    backend.run(
-        cross_check, field.shape, winners.offset, winners.dy, winners.margin, *limits, field
-    )
+    limits = (level.low - 0.5, level.high + 0.5, float(tolerance))
+    backend.run(cross_check, field.shape, winners.offset, winners.dy, *limits, field)
     return field

@@ -23,7 +23,6 @@ class Recipe:
     """A level's windows grow while its cost volume stays under this."""
     rescue: bool = True
     """Whether to search the whole range again where the coarser level fitted ill."""
-    least_margin: int = 0
     damping: float | None = 2.0
     """Of the subpixel step on the images; None leaves it out."""
     polish: tuple[Median, ...] = ()

@@ -52,7 +52,7 @@ class SceneCover:
     waters: Sequence[Water] = ()
 
     def apply(self, box: Box, heights: np.ndarray, measured: np.ndarray) -> np.ndarray:
-        """Levels lakes and empties cloud and sea in a block's `heights`; gives each cell's `Cover`."""
+        """Each cell's `Cover`. In `heights`, it levels lakes and empties cloud and sea."""
         classes, shores = np.zeros(heights.shape, np.uint8), self.shores
         if self.cloud is None or shores is None:
             return classes

@@ -76,8 +76,11 @@ def all_stages():
     """Every function of backends/pixel that takes (z or view, y, x, ...) and returns nothing."""
     for module in pkgutil.iter_modules(pixel.__path__):
         importlib.import_module(f"{pixel.__name__}.{module.name}")
-    found = [f for f in shared.FUNCTIONS if inspect.signature(f).return_annotation is None]
-    return {stage.__name__: stage for stage in found}
+    return {f.__name__: f for f in shared.FUNCTIONS if _is_stage(inspect.signature(f))}
+
+
+def _is_stage(signature):
+    return signature.return_annotation is None and list(signature.parameters)[1:3] == ["y", "x"]
 
 
 def stage_case(name, seed, height, width):
@@ -143,8 +146,7 @@ def stage_case(name, seed, height, width):
             coarse = (field(rng, *half[1:]), whole(0, 41, half, "u1"))
             return quarter, (REFERENCE.census(pair), *coarse, -9, 14, out(quarter))
         case "cross_check":
-            layers = (offsets, whole(-1, 2, shape, "i1"), whole(0, 40, shape, "u1"))
-            return shape, (*layers, 2.8, 12.0, 0.4, 5, out(shape))
+            return shape, (offsets, whole(-1, 2, shape, "i1"), 2.8, 12.0, 0.4, out(shape))
         case "negate":
             return one, (offsets, out(one))
         case "compose":

@@ -13,21 +13,29 @@ import numpy as np
 from gpu_stereo.backends.cpu.aggregate import aggregate_view
 from gpu_stereo.backends.cpu.census import census_rows
 from gpu_stereo.backends.cpu.cost import cost_view
+from gpu_stereo.backends.cpu.fill import MARGIN, fill_rows
 from gpu_stereo.backends.cpu.islands import drop_islands_view
 from gpu_stereo.backends.cpu.median import median_rows
 from gpu_stereo.backends.cpu.narrow import aggregate_narrow
 from gpu_stereo.backends.cpu.pixels import row_kernel
+from gpu_stereo.backends.cpu.pyramid import halve_rows
 from gpu_stereo.backends.cpu.resample import resample_rows
 from gpu_stereo.backends.cpu.subpixel import subpixel_rows
 from gpu_stereo.backends.cpu.triangles import worst_pixels
+from gpu_stereo.backends.cpu.windows import windows_rows
+from gpu_stereo.backends.pixel.fill import fill
+from gpu_stereo.backends.pixel.pyramid import halve
 from gpu_stereo.backends.pixel.resample import resample
 from gpu_stereo.backends.pixel.shared import SCATTERING
+from gpu_stereo.backends.pixel.windows import windows
 from gpu_stereo.backends.protocol import HostArrays, Median, Stage, Winners, single_precision
 from gpu_stereo.backends.search import FULL_WEIGHT, PAD, Penalties, Window
 
 _BANDS_PER_THREAD = 4
 _LEAST_BAND_ROWS = 16
 _SPARE_BYTES = 1 << 28
+_VECTORISED = {fill: fill_rows, halve: halve_rows, resample: resample_rows, windows: windows_rows}
+"""Shared stages that are several times faster when neighbouring pixels share their work."""
 
 
 class CpuBackend(HostArrays):
@@ -63,13 +71,15 @@ class CpuBackend(HostArrays):
 
     def run(self, stage: Stage, shape: tuple[int, ...], *arguments: Any) -> None:
         depth, height, width = shape
-        rest = (height, width, single_precision(arguments))
-        if stage is resample:
-            self.over_rows(resample_rows, height, *single_precision(arguments))
+        arguments = single_precision(arguments)
+        if stage is fill:
+            arguments = np.pad(arguments[0][0], MARGIN, constant_values=np.nan), *arguments[1:]
+        if stage in _VECTORISED:
+            self.over_rows(_VECTORISED[stage], depth * height, *arguments)
         elif stage in SCATTERING:
-            row_kernel(stage)(0, depth * height, *rest)
+            row_kernel(stage)(0, depth * height, height, width, arguments)
         else:
-            self.over_rows(row_kernel(stage), depth * height, *rest)
+            self.over_rows(row_kernel(stage), depth * height, height, width, arguments)
 
     def census(self, images: np.ndarray) -> np.ndarray:
         views, height, width = images.shape

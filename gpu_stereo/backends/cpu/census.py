@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpu_stereo.backends.cpu.compile import kernel
+from gpu_stereo.backends.cpu.lines import copy_floats
 from gpu_stereo.backends.cpu.simd import address_of, keep, load, splat, store, where
 from gpu_stereo.backends.search import ACROSS_STEPS, DOWN_STEPS, NO_DESCRIPTOR, PAD
 
@@ -17,8 +18,7 @@ def census_rows(start: int, stop: int, images: np.ndarray, descriptors: np.ndarr
         view, y = divmod(row, height)
         for j in range(5):
             line, source = lines[j, 2:], images[view, min(max(y + j - 2, 0), height - 1)]
-            for x in range(width):
-                line[x] = source[x]
+            copy_floats(address_of(source), address_of(line), width)
             lines[j, 0] = lines[j, 1] = source[0]
             line[width] = line[width + 1] = source[width - 1]
         first, second = address_of(descriptors[view, 0, y]), address_of(descriptors[view, 1, y])

@@ -119,6 +119,10 @@ _bind(operator.lt, _comparison("<"))
 _bind(operator.le, _comparison("<="))
 _bind(operator.gt, _comparison(">"))
 _bind(operator.ge, _comparison(">="))
+_bind(
+    operator.ne,
+    _lanewise(lambda builder, v, a, b: builder.not_(_compare(builder, v, "==", a, b)), mask=True),
+)
 _bind(operator.eq, _comparison("=="))
 minimum = _extreme("<")
 maximum = _extreme(">")

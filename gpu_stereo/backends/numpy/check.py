@@ -8,11 +8,9 @@ from gpu_stereo.backends.numpy.neighbours import at
 def cross_check(
     field: np.ndarray,
     dy: np.ndarray,
-    margin: np.ndarray,
     low: float,
     high: float,
     tolerance: float,
-    least_margin: int,
     out: np.ndarray,
 ) -> None:
     y, x = np.indices(field.shape[1:])
@@ -22,5 +20,5 @@ def cross_check(
             field[1 - view], y + dy[view], x + np.floor(np.nan_to_num(offset) + 0.5).astype(int)
         )
         disparity = offset if view else -offset
-        kept = (np.abs(back + offset) <= tolerance) & (margin[view] >= least_margin)
+        kept = np.abs(back + offset) <= tolerance
         out[view] = np.where(kept & (disparity >= low) & (disparity <= high), offset, np.nan)

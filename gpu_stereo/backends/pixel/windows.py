@@ -55,6 +55,32 @@ def _runs(own: Any, low: Any, high: Any, chunks: int) -> tuple[int, int]:
 
 
 @shared
+def place_window(
+    pixel: tuple[int, int, int],
+    images: np.ndarray,
+    raw: np.ndarray,
+    checked: np.ndarray,
+    found: tuple[float32, float32],
+    proposed: tuple[float32, float32],
+    chunks: int,
+    out: np.ndarray,
+) -> None:
+    """From the least and greatest offsets that were `found` and `proposed` near a coarse `pixel`."""
+    view, y, x = pixel
+    (low, high), own = found, checked[view, y, x]
+    if own != own:
+        # Unmatched beside matched pixels is most often hidden, and so on the ground.
+        own = raw[view, y, x] if low > high else low if view else high
+    own = own if own == own else float32(0)
+    low = min(min(low, own) * float32(2), proposed[0])
+    high = max(max(high, own) * float32(2), proposed[1])
+    a, b = _runs(np.int32(own * float32(2)), np.int32(low), np.int32(high), chunks)
+    for row in (np.uint32(2 * y), np.uint32(min(2 * y + 1, out.shape[1] - 1))):
+        for column in (np.uint32(2 * x), np.uint32(min(2 * x + 1, out.shape[2] - 1))):
+            out[view, row, column] = _site(a, b, images[view, row, column])
+
+
+@shared
 def windows(
     view: int,
     y: int,
@@ -69,33 +95,16 @@ def windows(
 ) -> None:
     """The sites of the 2 x 2 pixels under (x, y) of the coarser fields `raw` and `checked`."""
     _, height, width = raw.shape
-    last_row, last_column = min(2 * y + 1, out.shape[1] - 1), min(2 * x + 1, out.shape[2] - 1)
-    known = False
-    for row in (2 * y, last_row):
-        for column in (2 * x, last_column):
-            known |= images[view, row, column] == images[view, row, column]
-            out[view, row, column] = NO_SITE
-    if not known:
-        return
     low, high = float32(np.inf), float32(-np.inf)
     for j in range(-2, 3):
         row = min(max(y + j * spacing, 0), height - 1)
         for i in range(-2, 3):
             value = checked[view, row, np.uint32(min(max(x + i * spacing, 0), width - 1))]
             low, high = value if value < low else low, value if value > high else high
-    own = checked[view, y, x]
-    if own != own:
-        # Unmatched beside matched pixels is most often hidden, and so on the ground.
-        own = raw[view, y, x] if low > high else low if view else high
-    own = own if own == own else float32(0)
-    low, high = min(low, own) * float32(2), max(high, own) * float32(2)
+    found, low, high = (low, high), float32(np.inf), float32(-np.inf)
     for j in range(-1, 2):
         row = min(max((y >> 1) + j, 0), proposals.shape[1] - 1)
         for i in range(-1, 2):
             value = proposals[view, row, min(max((x >> 1) + i, 0), proposals.shape[2] - 1)]
             low, high = value if value < low else low, value if value > high else high
-
-    a, b = _runs(np.int32(own * float32(2)), np.int32(low), np.int32(high), chunks)
-    for row in range(2 * y, min(2 * y + 2, out.shape[1])):
-        for column in range(2 * x, min(2 * x + 2, out.shape[2])):
-            out[view, row, column] = _site(a, b, images[view, row, column])
+    place_window((view, y, x), images, raw, checked, found, (low, high), chunks, out)
