@@ -1,5 +1,6 @@
 """Running a command as a user would, for the benchmarks that time whole processes."""
 
+import argparse
 import contextlib
 import json
 import os
@@ -7,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,23 @@ def run(command: Sequence[object], **options: Any) -> Run:
             print(err.read()[-2000:], file=sys.stderr)
             raise subprocess.CalledProcessError(process.returncode, list(map(str, command)))
         return Run(seconds, peak, out.read())
+
+
+def parser_of(usage: str, *parts: Callable[..., None]) -> argparse.ArgumentParser:
+    """For DATA WORK [PART...]; `parts` in its result are the chosen functions."""
+    named = {part.__name__: part for part in parts}
+
+    def part(name: str) -> Callable[..., None]:
+        if name not in named:
+            raise ValueError(name)
+        return named[name]
+
+    parser = argparse.ArgumentParser(description=usage.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("work", type=Path)
+    hint = f"some of {', '.join(named)}; by default all"
+    parser.add_argument("parts", nargs="*", type=part, default=parts, help=hint)
+    return parser
 
 
 def dsm_command(images: Sequence[Path], output: Path, *options: object) -> list[str]:

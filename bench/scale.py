@@ -3,7 +3,6 @@
 Usage: python bench/scale.py DATA WORK [PART...]    (WORK needs 12 GB, and keeps the scenes)
 """
 
-import argparse
 import hashlib
 import os
 import random
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from processes import dsm_command, reunion, run, simulated
+from processes import dsm_command, parser_of, reunion, run, simulated
 
 import gpu_stereo
 from gpu_stereo.io.dem import DemReader
@@ -114,15 +113,10 @@ def handles(data: Path, work: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (growth, full, seams, kills, cluster, handles)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
-    given = parser.parse_args()
+    given = parser_of(__doc__, growth, full, seams, kills, cluster, handles).parse_args()
     run(dsm_command(simulated(given.work, 900)[0], given.work / "out"))  # compiles
-    for name in given.parts or parts:
-        parts[name](given.data, given.work)
+    for part in given.parts:
+        part(given.data, given.work)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ Usage: python bench/speed.py DATA WORK [PART...] [--cars PROGRAM]
 environment, and name its `cars` program.
 """
 
-import argparse
 import contextlib
 import json
 import os
@@ -15,12 +14,11 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from processes import PROGRAM, dsm_command, reunion, run, simulated
+from processes import PROGRAM, dsm_command, parser_of, reunion, run, simulated
 
 import gpu_stereo
 from gpu_stereo.backends import devices
@@ -172,16 +170,12 @@ def host(given: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (matcher, small, start, threads, large, host)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
+    parser = parser_of(__doc__, matcher, small, start, threads, large, host)
     parser.add_argument("--cars", metavar="PROGRAM")
     given = parser.parse_args()
     given.work.mkdir(parents=True, exist_ok=True)
-    for name in given.parts or parts:
-        parts[name](given)
+    for part in given.parts:
+        part(given)
 
 
 if __name__ == "__main__":

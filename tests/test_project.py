@@ -8,6 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gpu_stereo
@@ -76,6 +77,17 @@ def test_help_loads_nothing_heavy():
     script = "import sys, gpu_stereo.cli.main; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert not {"numpy", "numba", "rasterio", "scipy"} & set(run.stdout.split())
+
+
+def test_cached_kernels_load_without_numbas_compiler_library():
+    gpu_stereo.match(*2 * [np.random.default_rng(0).random((40, 60))], backend="cpu")
+    script = (
+        "import sys, numpy, gpu_stereo\n"
+        "gpu_stereo.match(*2 * [numpy.random.default_rng(0).random((40, 60))], backend='cpu')\n"
+        "print(*sys.modules)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "numba" in run.stdout.split() and "numba.np.arraymath" not in run.stdout.split()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

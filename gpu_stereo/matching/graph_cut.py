@@ -15,6 +15,7 @@ BLOCK = 8
 DAISY = Daisy(120, pooling=1)
 SMOOTHNESS = Smoothness(within=30, across_edge=10, contrast=8.0)
 LEAST_SEEDS = 2
+SURE_PATCH = 30
 
 
 class DataTerm(NamedTuple):
@@ -32,18 +33,18 @@ DATA = DataTerm()
 
 def cut(backend: Backend, images: Array, classes: np.ndarray | None, seeds: Array) -> Array:
     """Both views' offsets. `seeds` are an earlier match's, which the cut's occlusions keep: it also
-    calls occluded what is too thin or too steep for flat shapes."""
+    calls occluded what is too thin or too steep for flat shapes. Their large patches stand too."""
     words = backend.download(daisy_words(backend, images, DAISY))[..., PAD:-PAD]
     vectors = np.ascontiguousarray(np.moveaxis(words, 1, -1)).view(np.int8)
     medians = backend.download(backend.anisotropic_median(images))
     classes = np.zeros(medians.shape, np.uint8) if classes is None else classes
     state = Assignments.none(*medians.shape[1:])
-    seeds = backend.download(seeds)
+    sure, seeds = backend.download(backend.drop_islands(seeds, SURE_PATCH)), backend.download(seeds)
     for offset, blocks in _candidates(seeds[0]):
         pixels, costs = _costs(offset, blocks, vectors, medians, classes, DAISY.gain, tuple(DATA))
         expand(state, offset, pixels, costs, medians, SMOOTHNESS)
-    field = np.where(state.offsets == OCCLUDED, seeds, state.offsets).astype(np.float32)
-    return backend.upload(field)[0]
+    stands = (state.offsets == OCCLUDED) | ~np.isnan(sure)
+    return backend.upload(np.where(stands, seeds, state.offsets).astype(np.float32))[0]
 
 
 def _candidates(seeds: np.ndarray) -> list[tuple[int, np.ndarray]]:

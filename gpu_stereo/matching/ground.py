@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_stereo.backends.pixel.fill import LONE_WEIGHT, fill
-from gpu_stereo.backends.pixel.grade import grade, unrest
+from gpu_stereo.backends.pixel.grade import SIGNS, grade, unrest
 from gpu_stereo.backends.pixel.gridding import SUMS, cells, splat
 from gpu_stereo.backends.pixel.merge import merge, stack
 from gpu_stereo.backends.pixel.resample import resample
 from gpu_stereo.backends.protocol import Array, Backend
 from gpu_stereo.geometry.epipolar import GroundLattice
 from gpu_stereo.geometry.grid import Box
+from gpu_stereo.matching.networks import network
 from gpu_stereo.matching.pyramid import Classify, match_pair
 from gpu_stereo.matching.recipes import Recipe
 
@@ -85,15 +86,21 @@ def match_tile(
     """The surface on a grid of `shape`. Holes are filled in the squares that are `wanted`."""
     scales = np.array([pair.metres_per_pixel for pair in pairs], np.float32)
     arrays = [a for p in pairs for a in (*p.images[0][:3], *p.images[1][:3], p.ground.cubics)]
-    wanted, scales, *there = backend.upload(wanted, scales, *arrays)
+    cell, pixel, step = pairs[0].cell, pairs[0].pixel, float(np.median(scales))
+    if recipe.vote:
+        from gpu_stereo.matching import urban
+
+        arrays += urban.voters(cell * pixel)
+    wanted, scales, grader, *there = backend.upload(wanted, scales, network("grade"), *arrays)
     plane, many = (1, *shape), len(pairs) >= MANY_PAIRS
+    shades = backend.zeros(plane, "f4")
     if len(pairs) == 1:
-        heights, errors = _pair_heights(backend, pairs[0], there, plane, recipe, regrid)
+        heights, errors = _pair_heights(backend, pairs[0], there, shades, recipe, regrid)
     else:
         layers = backend.empty((len(pairs), 2, *shape), "f4")
         for k, pair in enumerate(pairs):
             own = there[7 * k : 7 * k + 7]
-            heights, errors = _pair_heights(backend, pair, own, plane, recipe, regrid)
+            heights, errors = _pair_heights(backend, pair, own, shades, recipe, regrid)
             if many and not recipe.refined:  # open country has no walls to hide ground
                 heights = _filled(backend, heights, wanted, pair, recipe, VOTE_REACH_PX, lone=0.0)
             fill_error = FILLED_VOTE_PX * pair.metres_per_pixel
@@ -101,19 +108,18 @@ def match_tile(
         share = recipe.merge_share if many else 0.5
         backend.run(merge, plane, layers, scales, share, heights, errors)
 
-    cell, step = pairs[0].cell, float(np.median([pair.metres_per_pixel for pair in pairs]))
     heights = raw = _filled(backend, heights, wanted, pairs[0], recipe, FILL_REACH_PX)
     finish = recipe.finish[-1:] if many else recipe.finish
     for median in finish if cell <= SMOOTH_CELL_PX else ():
         heights = backend.median(heights, heights, replace(median, blend=median.blend * step))
-    if recipe.terraces:
-        from gpu_stereo.matching.urban import terraced
-
-        heights = terraced(backend, heights, recipe.terraces, cell * pairs[0].pixel)
-    signs, out = backend.empty((*shape, 2), "f4"), backend.empty((2, *shape), "f4")
-    units = pairs[0].pixel * max(cell, 1.0), step
-    backend.run(unrest, plane, heights, raw, errors, *units, signs)
-    backend.run(grade, plane, heights, errors, signs, *units, out)
+    signs, out = backend.empty((*shape, SIGNS), "f4"), backend.empty((2, *shape), "f4")
+    units = pixel * max(cell, 1.0), step
+    backend.run(unrest, plane, heights, raw, errors, shades, *units, signs)
+    if recipe.vote:
+        who = there[7 * len(pairs) :]
+        heights = urban.voted(backend, heights, signs, who, cell * pixel, pixel / step)
+        backend.run(unrest, plane, heights, raw, errors, shades, *units, signs)
+    backend.run(grade, plane, heights, errors, signs, grader, *units, out)
     graded = backend.download(out)
     return Surface(graded[0], np.abs(graded[1]), graded[1] > 0)
 
@@ -138,11 +144,12 @@ def _pair_heights(
     backend: Backend,
     pair: EpipolarPair,
     there: Sequence[Array],
-    plane: tuple[int, ...],
+    shades: Array,
     recipe: Recipe,
     regrid: Regrid | None,
 ) -> tuple[Array, Array]:
-    images = backend.empty((2, *pair.shape), "f4")
+    """Heights and their errors. `shades` takes the brightness of the ground that the pair sees."""
+    images, plane = backend.empty((2, *pair.shape), "f4"), shades.shape
     for view, image in enumerate(pair.images):
         source = (*there[3 * view : 3 * view + 3], image.low, image.gain)
         backend.run(resample, (1, *pair.shape), *source, view, images)
@@ -153,11 +160,11 @@ def _pair_heights(
         radius = max(1 / pair.cell, LEAST_RADIUS)
         sums = backend.zeros((*plane[1:], SUMS), "i8")
         ground = there[6], pair.ground.middle, pair.ground.half
-        backend.run(splat, field.shape, field, winners.margin, *ground, radius, sums)
+        backend.run(splat, field.shape, field, winners.margin, images, *ground, radius, sums)
         heights, errors = backend.empty(plane, "f4"), backend.empty(plane, "f4")
         least = LEAST_COVER * (radius * pair.cell) ** 2
         wall = WALL_PX * pair.metres_per_pixel + WALL_SLOPE * radius * pair.cell * pair.pixel
-        backend.run(cells, plane, sums, least, pair.metres_per_pixel, wall, heights, errors)
+        backend.run(cells, plane, sums, least, pair.metres_per_pixel, wall, heights, errors, shades)
         return heights, errors
 
     if recipe.both_views:
@@ -166,6 +173,8 @@ def _pair_heights(
         heights, errors = both_directions(backend, field, images, gridded, pair.metres_per_pixel)
     else:
         heights, errors = gridded(field)
+    if recipe.vote:
+        gridded(winners.offset)  # holes need their brightness most, and any offset will place it
     if regrid:
         other = regrid(backend, pair, backend.download(field)[0], Box(0, 0, plane[2], plane[1]))
         both = np.stack([other[None], backend.download(errors)])

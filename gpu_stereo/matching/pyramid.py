@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -97,25 +97,14 @@ def match_pair(
 ) -> Matched:
     """Offsets for the disparities from `low` to `high`, NaN where they are not to be trusted."""
     full, *coarse = build_pyramid(backend, images, low, high, recipe, vertical)
-    field, winners = _finest(backend, full, match_levels(backend, coarse, recipe, classify), recipe)
-    if recipe.witness:
-        from gpu_stereo.matching.urban import confirmed
-
-        plain = replace(recipe, cost="census", graph_cut=False)
-        other = _finest(backend, full, match_levels(backend, coarse, plain), plain)
-        field = confirmed(backend, field, other.field)
-    for median in recipe.polish:
-        field = backend.median(field, images, median)
-    return Matched(field, winners)
-
-
-def _finest(backend: Backend, full: Level, above: Matched | None, recipe: Recipe) -> Matched:
-    winners = _winners(backend, full, above, recipe)
+    winners = _winners(backend, full, match_levels(backend, coarse, recipe, classify), recipe)
     views = 2 if recipe.both_views else 1
     field = _checked(backend, full, winners, views, recipe.tolerance)
     field = backend.drop_islands(field, recipe.islands)
     if recipe.damping is not None:
         field = backend.subpixel(field, winners.dy, full.images, recipe.damping)
+    for median in recipe.polish:
+        field = backend.median(field, images, median)
     return Matched(field, winners)
 
 

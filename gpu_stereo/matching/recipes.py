@@ -29,8 +29,6 @@ class Recipe:
     """After the subpixel step."""
     graph_cut: bool = False
     """Whether a graph cut at reduced size places the finer levels' windows."""
-    witness: bool = False
-    """Whether a second, plain match on census must confirm small patches."""
     both_views: bool = False
     """Whether the right view's offsets are finished too, and merged on the ground."""
     merge_share: float = 0.3
@@ -39,8 +37,8 @@ class Recipe:
     """The quantile of the lines through a hole that fills it: low, as what is hidden is low."""
     finish: tuple[Median, ...] = ()
     """On the filled heights; `blend` counts pixels of disparity."""
-    terraces: tuple[float, ...] = ()
-    """The steps, in metres, of mode filters after that."""
+    vote: bool = False
+    """Whether each cell's neighbours then vote on its height."""
     refined: bool = False
     """Whether three or more images refine the surface together; a few pairs then suffice."""
 
@@ -71,10 +69,10 @@ _URBAN = replace(
     penalties=replace(_SATELLITE.penalties, p2=84, edge_slope=3, edge_reach=22),
     cost="daisy+census",
     graph_cut=True,
-    witness=True,
     both_views=True,
     polish=(*_SATELLITE.polish, Median(2, 12.0, blend=1.0, share=0.6)),
-    terraces=(2.4, 1.2),
+    finish=_SATELLITE.finish[1:],
+    vote=True,
 )
 SURFACE_PRESETS = {
     "fast": replace(_SATELLITE, rescue=False, polish=(), finish=(Median(1, inf),)),
@@ -124,7 +122,6 @@ def sharpened(recipe: Recipe, narrow: bool = False) -> Recipe:
         damping=0.5,
         polish=light if recipe.polish else (),
         finish=light if recipe.finish else (),
-        terraces=recipe.terraces[-1:],
     )
 
 

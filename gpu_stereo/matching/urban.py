@@ -3,30 +3,26 @@
 from collections.abc import Callable
 from math import inf
 
-from gpu_stereo.backends.pixel.agreement import confirm, one_view, reconcile
-from gpu_stereo.backends.pixel.modes import extend, terrace
+import numpy as np
+
+from gpu_stereo.backends.pixel.agreement import one_view, reconcile
+from gpu_stereo.backends.pixel.modes import extend
+from gpu_stereo.backends.pixel.voting import elect, incline, weigh
 from gpu_stereo.backends.protocol import Array, Backend, Median
+from gpu_stereo.matching.networks import network
 
 EXTEND_STEPS_PX = (4, 4, 4)
 EXTEND_CONTRAST, EXTEND_TOLERANCE_PX, EXTEND_SHARE = 20.0, 1.5, 0.5
 AGREEMENT_PX = 1.0
-LARGE_PATCH_PX = 1500
-TERRACE_TOLERANCE_M, TERRACE_REACH_M = 1.1, 3.0
-"""A greater move would put a whole storey wrong if the mode is, and round off corners."""
+RINGS_M = (0.6, 1.5, 3.0, 6.0, 12.0)
+"""Each has 8 voters."""
+SLOPE_STRIDE_M = 4.8
+OUTLINE_STEP_M, OUTLINE_BLEND_M = 0.6, 0.3
+LARGEST_CELL_M = 1.2
+"""Larger cells blur a wall more than any window does."""
 
 Gridding = Callable[[Array], tuple[Array, Array]]
 """From a field of offsets to heights and their errors."""
-
-
-def confirmed(backend: Backend, first: Array, second: Array) -> Array:
-    """Without the small patches that only one of two matchers found.
-
-    A false patch amid a hole does harm far beyond itself, as the hole is filled from it.
-    """
-    large = [backend.drop_islands(field, LARGE_PATCH_PX) for field in (first, second)]
-    field = backend.empty(first.shape, "f4")
-    backend.run(confirm, field.shape, first, second, *large, AGREEMENT_PX, field)
-    return field
 
 
 def extended(backend: Backend, field: Array, images: Array) -> Array:
@@ -52,13 +48,28 @@ def both_directions(
     return layers[0], layers[1]
 
 
-def terraced(backend: Backend, heights: Array, steps_m: tuple[float, ...], cell_m: float) -> Array:
-    """Cells too large for a step stay as they are."""
-    for step in (round(metres / cell_m) for metres in steps_m if metres >= cell_m):
-        before, heights = heights, backend.empty(heights.shape, "f4")
-        terms = step, TERRACE_TOLERANCE_M, TERRACE_REACH_M
-        backend.run(terrace, heights.shape, before, *terms, heights)
-        # Neighbouring cells share no taps, so their modes leave a ragged outline.
-        smoothing = Median(max(round(step / 3), 1), inf, blend=TERRACE_TOLERANCE_M / 3)
-        heights = backend.median(heights, heights, smoothing)
-    return heights
+def voters(cell_m: float) -> list[np.ndarray]:
+    """What `voted` needs uploaded: the taps, their distances, and the network."""
+    angles = np.arange(8) * np.pi / 4
+    ring = np.column_stack([np.sin(angles), np.cos(angles)])
+    taps = np.vstack([(0, 0), *(ring * max(radius / cell_m, 1) for radius in RINGS_M)])
+    distances = np.r_[0, np.repeat(np.arange(len(RINGS_M)) + 1, len(ring))] / len(RINGS_M)
+    return [np.rint(taps).astype(np.int32), distances.astype(np.float32), network("vote")]
+
+
+def voted(
+    backend: Backend, heights: Array, signs: Array, who: list[Array], cell_m: float, base: float
+) -> Array:
+    """`who` are the `voters`, and `base` is the pair's B/H."""
+    if cell_m > LARGEST_CELL_M:
+        return heights
+    (_, *shape), (taps, *_) = heights.shape, who
+    slopes, weights = backend.empty((*shape, 2), "f4"), backend.empty((taps.shape[0], *shape), "f4")
+    backend.run(incline, heights.shape, heights, round(SLOPE_STRIDE_M / cell_m), slopes)
+    backend.run(weigh, weights.shape, heights, slopes, signs, *who, base / (1 + base), weights)
+    out = backend.empty(heights.shape, "f4")
+    backend.run(elect, out.shape, heights, slopes, weights, taps, out)
+    # Neighbouring cells share few voters, so their choices leave a ragged outline.
+    for step in (max(round(OUTLINE_STEP_M / cell_m), 1), 1):
+        out = backend.median(out, out, Median(step, inf, blend=OUTLINE_BLEND_M))
+    return out

@@ -186,7 +186,7 @@ def _write(
                 status[classes == np.uint8(kind)] = code
         graded = (errors != NO_ERROR) & (status <= np.uint8(Status.FILLED))
         heights += rise
-        counts = [np.count_nonzero(status == np.uint8(code)) for code in Status]
+        counts = [int(np.count_nonzero(status == np.uint8(code))) for code in Status]
         quality = np.empty((2, box.height, box.width), np.uint16)
         quality[0] = status
         np.multiply(errors, graded, out=quality[1])

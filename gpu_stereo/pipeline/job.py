@@ -32,6 +32,8 @@ NARROW_BASE = 0.18
 MAX_CELL_PX = 8
 """For larger cells than this, the images are reduced."""
 TILE_PX, SMALL_TILE_PX, LEAST_TILE_PX = 2048, 640, 192
+LEAST_CELL_PX = 0.5
+"""Smaller cells make a tile cover less ground."""
 PROCESS_BYTES = 450e6
 """Python, the libraries, and the least room for decoded blocks."""
 MAX_DECODED_BYTES = 512 << 20
@@ -43,6 +45,8 @@ DAISY_BYTES = 200
 """More for DAISY descriptors, where they are made. A graph cut takes less, at another time."""
 CUT_BYTES = 50
 """More on the host, beside a GPU."""
+VOTE_BYTES = 200
+"""For a cell; the descriptors are gone by then."""
 PAIR_BYTES = 14
 """More, for each pair that covers the tile."""
 EPIPOLAR_GROWTH = 2.6
@@ -111,7 +115,10 @@ class Job:
 
     def cut(self, tile_px: int, even: bool) -> "Job":
         """With tiles of about that side; `even` ones are shrunk so that the last is no sliver."""
-        cells, side = tile_px / max(self.cell, 0.5), max(self.grid.width, self.grid.height)
+        cells, side = (
+            tile_px / max(self.cell, LEAST_CELL_PX),
+            max(self.grid.width, self.grid.height),
+        )
         if even:
             cells = side / math.ceil(side / cells)
         pixels = max(EPIPOLAR_GROWTH * (tile_px + 2 * MARGIN_PX) ** 2, 1 << 20)
@@ -133,15 +140,16 @@ def fit_memory(
     depth_bytes = PAIR_BYTES * (depth - 1)
     planes = 2 * (job.vertical or 0) + 1
     host = PIXEL_BYTES[backend] * (1 + planes) / 2 + depth_bytes
-    daisy_bytes = DAISY_BYTES * ("daisy" in job.recipe.cost)
-    host += CUT_BYTES * job.recipe.graph_cut if backend == "cuda" else daisy_bytes
+    vote_bytes = VOTE_BYTES / max(job.cell, LEAST_CELL_PX) ** 2 / EPIPOLAR_GROWTH
+    extra_bytes = max(DAISY_BYTES * ("daisy" in job.recipe.cost), vote_bytes * job.recipe.vote)
+    host += CUT_BYTES * job.recipe.graph_cut if backend == "cuda" else extra_bytes
 
     def side(memory: float, per_pixel: float) -> int:
         return int(math.sqrt(max(memory, 0) / per_pixel / EPIPOLAR_GROWTH)) - 2 * MARGIN_PX
 
     size = settings.tile_size or TILE_PX
     if gpu_bytes is not None and not settings.tile_size:
-        device = GPU_PIXEL_BYTES + daisy_bytes + depth_bytes
+        device = GPU_PIXEL_BYTES + extra_bytes + depth_bytes
         size = min(size, max(side(gpu_bytes, device), LEAST_TILE_PX))
     # Fewer workers are better than tiles so small that margins are most of the work.
     wanted = settings.tile_size or min(size, SMALL_TILE_PX)

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 from gpu_stereo.backends import pixel
 from gpu_stereo.backends.numpy.backend import NumpyBackend
 from gpu_stereo.backends.pixel import daisy, gridding, growcut, ncc, shared
+from gpu_stereo.backends.pixel.network import UNITS
 from gpu_stereo.backends.search import NO_SITE, PAD, ZERO_CHUNK
 from gpu_stereo.geometry.epipolar import SPACING
 
@@ -97,6 +98,12 @@ def stage_case(name, seed, height, width):
     def whole(low, high, size, kind):
         return rng.integers(low, high, size).astype(kind)
 
+    def network(inputs):
+        return rng.normal(0, 0.2, (inputs + 2, UNITS)).astype("f4")
+
+    taps = np.vstack([(0, 0), whole(-6, 7, (12, 2), "i4")]).astype("i4")
+    slopes = rng.normal(0, 0.05, (height, width, 2)).astype("f4")
+
     match name:
         case "stretch":
             image = with_holes(rng, rng.normal(900, 200, (3, max(height - 1, 1), width)))
@@ -123,13 +130,18 @@ def stage_case(name, seed, height, width):
                 *(petals if name == "daisy" else (REFERENCE.census(pair), 15)),
                 words,
             )
-        case "terrace":
-            return one, (offsets[1:], 1 + seed, 0.4, 7.0, out(one))
+        case "incline":
+            return one, (offsets[1:], 1 + seed, out((height, width, 2)))
+        case "weigh":
+            signs = rng.random((height, width, 3), "f4")
+            voters = taps, rng.random(len(taps), "f4"), network(14), 0.3
+            weights = (len(taps), height, width)
+            return weights, (offsets[1:], slopes, signs, *voters, out(weights))
+        case "elect":
+            weights = rng.random((len(taps), height, width), "f4") ** 4
+            return one, (offsets[1:], slopes, weights, taps, out(one))
         case "extend":
             return shape, (offsets, pair, 1 + seed, 0.05, 1.5, 0.3, out(shape))
-        case "confirm":
-            both = offsets, field(rng, height, width)
-            return shape, (*both, *(with_holes(rng, f, 0.5) for f in both), 0.2, out(shape))
         case "one_view":
             return shape, (offsets, seed % 2, out(shape))
         case "reconcile":
@@ -160,20 +172,33 @@ def stage_case(name, seed, height, width):
         case "splat":
             cubics = rng.normal(0, 0.2, (2, *nodes.shape[1:], 3, 4)) + np.array([0, 2, 0, 0])
             cubics[..., 0] += np.stack([nodes[1], nodes[0], 50 + 0.1 * nodes[1]], -1)
-            layers = (offsets, whole(0, 256, shape, "u1"), cubics.astype("f4"))
+            layers = (
+                offsets,
+                whole(0, 256, shape, "u1"),
+                200 + np.nan_to_num(pair) / 3,
+                cubics.astype("f4"),
+            )
             return shape, (*layers, 3.0, 8.0, 1.2, np.zeros((height, width, 5), "i8"))
         case "cells":
             sums = whole(0, 200, (height, width, 1), "i8") * whole(1, 999, (height, width, 3), "i8")
-            sums = sums * (1, -300_000, 9)
+            sums = sums * (1, -300_000, 9) + sums[..., :1] * (0, 0, 200 << gridding.SHADE_BIT)
             mean = sums[..., 1:2] // np.maximum(sums[..., :1], 1)
             ends = gridding.LIFT + mean * (1, -1) + whole(0, 99_999, (height, width, 2), "i8")
-            return one, (np.dstack([sums, ends]), 40.0, 1.4, 400.0, out(one), out(one))
+            return one, (np.dstack([sums, ends]), 40.0, 1.4, 400.0, out(one), out(one), out(one))
         case "grade":
-            errors, signs = with_holes(rng, rng.random(one), 0.3), rng.random((*one[1:], 2), "f4")
-            return one, (offsets[:1], errors, signs, 0.5, 1.5, out(shape))
+            errors, signs = with_holes(rng, rng.random(one), 0.3), rng.random((*one[1:], 3), "f4")
+            return one, (offsets[:1], errors, signs, network(16), 0.5, 1.5, out(shape))
         case "unrest":
             errors = with_holes(rng, 6 * rng.random(one), 0.3)
-            return one, (offsets[:1], -offsets[1:], errors, 0.5, 1.5, out((*one[1:], 2)))
+            return one, (
+                offsets[:1],
+                -offsets[1:],
+                errors,
+                np.nan_to_num(pair[:1]),
+                0.5,
+                1.5,
+                out((*one[1:], 3)),
+            )
         case "stack":
             return one, (offsets[:1], offsets[1:], 2.5, 1, out((3, 2, height, width)))
         case "merge":

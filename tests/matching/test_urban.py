@@ -21,7 +21,7 @@ from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.matching import graph_cut
 from gpu_stereo.matching.anisotropic import anisotropic_median
 from gpu_stereo.matching.expansion import OCCLUDED, Assignments, Smoothness, expand
-from gpu_stereo.matching.urban import confirmed, extended, terraced
+from gpu_stereo.matching.urban import extended, voted, voters
 from gpu_stereo.simulate.scene import Block, Scene
 from gpu_stereo.simulate.writing import write_scene
 
@@ -147,6 +147,15 @@ def test_the_cut_finds_a_house_and_its_occlusion_from_scattered_seeds():
     assert np.mean(right[25:70, 56:106] == 14) > 0.9
 
 
+def test_a_large_patch_of_seeds_outlasts_the_cut():
+    images, truth, _ = house()
+    seeds = np.full(images.shape, np.nan, "f4")
+    seeds[0] = -truth
+    seeds[0, 76:88, 30:42], seeds[0, 5:9, 30:34] = -9, -9
+    left = graph_cut.cut(CPU, images, None, seeds)[0]
+    assert (left[76:88, 30:42] == -9).all() and (left[5:9, 30:34] == -3).all()
+
+
 def test_classes_decide_where_the_images_cannot():
     images, classes = np.full((2, 32, 64), 100, "f4"), np.zeros((2, 32, 64), "u1")
     stripes = np.arange(70) // 4 % 2 * Cover.VEGETATION
@@ -174,14 +183,35 @@ def test_urban_matches_tiny_images(shape):
     assert np.nanmedian(np.abs(found.disparity)) < 0.2
 
 
-def test_terracing_stands_a_wall_up_and_leaves_hills_alone():
-    y, x = np.indices((1, 120, 120), "f4")[1:] * 0.3
-    wall = np.clip((x - 16.5) / 3, 0, 1) * 5
-    after = terraced(CPU, wall, (1.8, 1.2), 0.3)
+def vote_on(heights, cell=0.3, weak=False):
+    """In even light, and well matched but where it is `weak`."""
+    signs = np.full((*heights.shape[1:], 3), (0.1, 0.02, 0.5), "f4")
+    signs[..., 0] = np.where(weak, 0.4, signs[..., 0])
+    return voted(CPU, heights.astype("f4"), signs, voters(cell), cell, 0.4)
+
+
+def test_the_vote_stands_a_wall_up():
+    x = np.indices((1, 160, 160))[2] * 0.3
+    wall = np.clip((x - 22.5) / 3, 0, 1) * 5
+    after = vote_on(wall, weak=((wall > 0) & (wall < 5))[0])
     ramps = [np.mean((heights > 1) & (heights < 4)) for heights in (wall, after)]
-    assert ramps[1] < ramps[0] / 2 and after.mean() == pytest.approx(wall.mean(), abs=0.1)
-    hill = 0.7 * x + 4 * np.sin(y / 12)
-    assert np.abs(terraced(CPU, hill, (1.8, 1.2), 0.3) - hill)[0, 25:-25, 25:-25].max() < 0.3
+    assert ramps[1] < ramps[0] / 2 and after.mean() == pytest.approx(wall.mean(), abs=0.15)
+
+
+@settings(max_examples=10)
+@given(st.floats(-0.8, 0.8), st.floats(-0.8, 0.8), st.sampled_from([0.3, 0.5, 1.0]))
+def test_the_vote_leaves_hills_alone(north, east, cell):
+    y, x = np.indices((1, 160, 160))[1:] * cell
+    hill = north * y + east * x + 4 * np.sin(y / 30)
+    assert np.abs(vote_on(hill, cell) - hill)[0, 40:-40, 40:-40].max() < 0.3
+
+
+def test_the_vote_keeps_a_house_and_a_hole():
+    heights = np.zeros((1, 160, 160))
+    heights[0, 60:93, 60:100], heights[0, 120:130, 20:40] = 6, np.nan
+    after = vote_on(heights)
+    np.testing.assert_array_equal(np.isnan(after), np.isnan(heights))
+    assert np.sum(np.abs(after - heights) > 0.5) < 0.1 * 33 * 40
 
 
 def test_a_hole_at_an_edge_goes_to_the_side_that_it_looks_like():
@@ -190,15 +220,6 @@ def test_a_hole_at_an_edge_goes_to_the_side_that_it_looks_like():
     field = truth.copy()
     field[..., 29:34] = np.nan
     np.testing.assert_allclose(extended(CPU, field, images.astype("f4")), truth)
-
-
-def test_a_small_patch_needs_both_matchers_and_a_large_one_does_not():
-    first, second = np.full((2, 1, 60, 100), np.nan, "f4")
-    first[0, :, :40], first[0, :9, 50:60], first[0, 20:30, 50:60] = 3, 9, 7
-    second[0, 20:30, 50:60], second[0, 40:50, 50:60] = 7.5, 1
-    expected = np.full_like(first, np.nan)
-    expected[0, :, :40], expected[0, 20:30, 50:60] = 3, 7.25
-    np.testing.assert_array_equal(confirmed(CPU, first, second), expected)
 
 
 @pytest.fixture(scope="module")

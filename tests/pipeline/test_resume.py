@@ -100,15 +100,13 @@ def test_a_failing_tile_is_retried_then_reported(cli, town, tiled_run, tmp_path,
 
 
 def test_a_full_disk_is_named_and_can_be_resumed(town, tiled_run, tmp_path, monkeypatch):
-    savez = np.savez
-
-    def filling(path, **arrays):
-        if len(stored(tmp_path)) >= 3:
-            path.write_bytes(b"PK")
+    def filling(path, mode):
+        if mode == "wb" and len(stored(tmp_path)) >= 3:
+            path.write_bytes(b"{")
             raise OSError(errno.ENOSPC, "No space left on device")
-        savez(path, **arrays)
+        return open(path, mode)
 
-    monkeypatch.setattr(np, "savez", filling)
+    monkeypatch.setattr("gpu_stereo.io.tiles.open", filling, raising=False)
     with pytest.raises(RunError, match="disk is full"):
         make_dsm(town.views, tmp_path, **TILED)
     monkeypatch.undo()

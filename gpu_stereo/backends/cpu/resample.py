@@ -18,6 +18,7 @@ from gpu_stereo.backends.cpu.simd import (
     store,
     where,
 )
+from gpu_stereo.backends.pixel.resample import blend
 from gpu_stereo.geometry.epipolar import SPACING
 
 _LEAD_PX = 8
@@ -105,7 +106,7 @@ def resample_rows(
     view: int,
     out: np.ndarray,
 ) -> None:
-    """The stage `resample`, with the lattice blended once for each of its cells."""
+    """The stage `resample`, for a cell of the lattice at a time."""
     places = np.zeros((3, SPACING + 8), np.float32)
     ahead = lead(image, lattice[1, 0, 0] - lattice[0, 0, 0], lattice[1, 0, 1] - lattice[0, 0, 1])
     for y in range(start, stop):
@@ -116,12 +117,10 @@ def resample_rows(
         for i in range(first // SPACING, -(-last // SPACING)):
             for axis in range(2):
                 a, b = lattice[j, i, axis], lattice[j, i + 1, axis]
-                a, b = (
-                    a + (lattice[j + 1, i, axis] - a) * t,
-                    b + (lattice[j + 1, i + 1, axis] - b) * t,
-                )
+                c, d = lattice[j + 1, i, axis], lattice[j + 1, i + 1, axis]
                 for x in range(SPACING):
-                    places[axis, x] = a + (b - a) * (float32(np.int32(x)) * float32(1 / SPACING))
+                    s = float32(np.int32(x)) * float32(1 / SPACING)
+                    places[axis, x] = blend(blend(a, b, s), blend(c, d, s), t)
             bicubic_line(image, places, SPACING, ahead)
             for x in range(max(first - i * SPACING, 0), min(last - i * SPACING, SPACING)):
                 line[np.uint64(i * SPACING + x)] = (places[2, x] - low) * gain

@@ -1,4 +1,4 @@
-"""One result from two: of two matchers, or of both directions of a pair."""
+"""One result from both directions of a pair."""
 
 import numpy as np
 
@@ -21,16 +21,3 @@ def reconcile(
     agree = np.abs(heights - other_heights) <= tolerance
     heights[:], errors[:] = np.where(agree, (first + second) / 2, surer)
     np.copyto(heights, guesses, where=np.isnan(heights))
-
-
-def confirm(
-    first: np.ndarray,
-    second: np.ndarray,
-    first_large: np.ndarray,
-    second_large: np.ndarray,
-    tolerance: float,
-    out: np.ndarray,
-) -> None:
-    alone = np.isnan(first_large) != np.isnan(second_large)
-    large = np.where(alone, np.fmax(first_large, second_large), np.nan)
-    out[:] = np.where(np.abs(first - second) <= tolerance, (first + second) / 2, large)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpu_stereo.backends.numpy.network import respond, squashed
 from gpu_stereo.backends.pixel import grade as terms
 
 
@@ -9,37 +10,48 @@ def unrest(
     heights: np.ndarray,
     raw: np.ndarray,
     errors: np.ndarray,
+    shades: np.ndarray,
     pixel: float,
     metres_per_pixel: float,
     out: np.ndarray,
 ) -> None:
-    out[..., 0] = np.fmin(errors[0] / metres_per_pixel, terms.HOLE_PX)
-    out[..., 1] = np.fmin(np.abs(heights - raw)[0] / pixel, terms.MOVE_LIMIT)
+    out[..., 0] = np.fmin(errors[0] / (metres_per_pixel * terms.HOLE_PX), 1)
+    out[..., 1] = np.fmin(squashed(np.abs(heights - raw)[0] / pixel, terms.MOVE_PX), 1)
+    out[..., 2] = shades[0] / 255
+
+
+def _diameters(values: np.ndarray, ring: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
+    y, x = np.mgrid[: values.shape[0], : values.shape[1]]
+    room = np.minimum.reduce([y, y[::-1], x, x[:, ::-1]])
+    a, b = (np.minimum(reach, room) for reach in ring)
+    steps = ((0, a), (a, 0), (b, b), (b, -b))
+    return [(values[y - dy, x - dx], values[y + dy, x + dx]) for dy, dx in steps]
+
+
+def grade_inputs(
+    heights: np.ndarray, signs: np.ndarray, pixel: float, metres_per_pixel: float
+) -> list[np.ndarray]:
+    own, limit, inputs = heights[0], pixel * terms.BEND_PX, []
+    for ring in (terms.CLOSE, terms.MIDDLE, terms.FAR):
+        bends = np.nan_to_num([(a - own) + (b - own) for a, b in _diameters(own, ring)])
+        inputs += [squashed(np.maximum(side.max(axis=0), 0), limit) for side in (bends, -bends)]
+        inputs.append(np.minimum(np.abs(bends), limit).sum(axis=0) / (4 * limit))
+    inputs += [signs[..., 0], signs[..., 2], np.full_like(own, pixel / (pixel + metres_per_pixel))]
+    for ring in (terms.NEAR, terms.MIDDLE):
+        for sign in (0, 1):
+            inputs.append(np.sum([a + b for a, b in _diameters(signs[..., sign], ring)], 0) / 8)
+    return inputs
 
 
 def grade(
     heights: np.ndarray,
     errors: np.ndarray,
     signs: np.ndarray,
+    network: np.ndarray,
     pixel: float,
     metres_per_pixel: float,
     out: np.ndarray,
 ) -> None:
-    own = heights[0]
-
-    def at(values: np.ndarray, dy: int, dx: int) -> np.ndarray:
-        return np.roll(values, (-dy, -dx), (0, 1))
-
-    bends = [np.abs((at(own, -dy, -dx) - own) + (at(own, dy, dx) - own)) for dy, dx in terms.FAR]
-    inner = np.zeros(own.shape, bool)
-    inner[terms.REACH : -terms.REACH, terms.REACH : -terms.REACH] = True
-    bend = inner * np.nan_to_num(np.fmax.reduce(bends))
-    taps = [(0, 0), *terms.NEAR, *((-dy, -dx) for dy, dx in terms.NEAR)]
-    around = np.mean([at(signs, *tap) for tap in taps], axis=0)
-    match, move = np.moveaxis(np.where(inner[..., None], around, signs), -1, 0)
-    doubt = (terms.FLOOR + move) * np.sqrt(pixel * (terms.FLOOR * pixel + bend))
-    error = (match + terms.MATCH_FLOOR) * (
-        terms.MATCH_SHARE * metres_per_pixel + terms.DOUBT_SHARE * doubt
-    )
-    out[0] = own
-    out[1] = np.where(np.isnan(own), np.nan, np.where(np.isnan(errors[0]), -error, error))
+    error = pixel * respond(network, grade_inputs(heights, signs, pixel, metres_per_pixel))
+    out[0] = heights[0]
+    out[1] = np.where(np.isnan(heights[0]), np.nan, np.where(np.isnan(errors[0]), -error, error))

@@ -11,6 +11,7 @@ from gpu_stereo.backends.pixel import gridding as terms
 def splat(
     field: np.ndarray,
     margin: np.ndarray,
+    images: np.ndarray,
     cubics: np.ndarray,
     middle: float,
     half: float,
@@ -24,7 +25,9 @@ def splat(
         c = spread(cubics[view], y, x)
         ground = ((c[..., 3] * t + c[..., 2]) * t + c[..., 1]) * t + c[..., 0]
         column, row, height = np.nan_to_num(ground, nan=-9 * radius).T
-        values = [np.ones(len(y)), np.floor(height * terms.HEIGHT_STEPS + 0.5), margin[view, y, x]]
+        shade = images[view, y, x].clip(0, 255).astype(np.int64)
+        looks = margin[view, y, x] + (shade << terms.SHADE_BIT)
+        values = [np.ones(len(y)), np.floor(height * terms.HEIGHT_STEPS + 0.5), looks]
         for down, across in np.ndindex(2 * (math.ceil(2 * radius),)):
             j, i = np.ceil(row - radius) + down, np.ceil(column - radius) + across
             tent = np.maximum(1 - np.abs([j - row, i - column]) / radius, 0).prod(axis=0)
@@ -44,9 +47,12 @@ def cells(
     wall: float,
     heights: np.ndarray,
     errors: np.ndarray,
+    shades: np.ndarray,
 ) -> None:
-    weight, height, margin = np.moveaxis(sums[..., :3].astype(np.float32), -1, 0)
+    weight, height = np.moveaxis(sums[..., :2].astype(np.float32), -1, 0)
+    shade, margin = np.array(np.divmod(sums[..., 2], 1 << terms.SHADE_BIT), np.float32)
     weight[weight < least_weight * terms.WEIGHT_STEPS] = np.nan
+    np.copyto(shades[0], shade / weight, where=~np.isnan(weight))
     high, low = np.moveaxis(((sums[..., 3:] - terms.LIFT) * [1, -1]).astype(np.float32), -1, 0)
     mean = height / weight
     chosen = np.where(mean - low > np.float32(terms.TOP_SHARE) * (high - low), high, low)

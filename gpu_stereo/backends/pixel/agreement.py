@@ -1,4 +1,4 @@
-"""One result from two: of two matchers, or of both directions of a pair."""
+"""One result from both directions of a pair."""
 
 import numpy as np
 from numpy import float32
@@ -35,24 +35,3 @@ def reconcile(
     elif height != height or other_error < error:
         height, error = other, other_error
     heights[0, y, x], errors[0, y, x] = height if height == height else guesses[0, y, x], error
-
-
-@shared
-def confirm(
-    view: int,
-    y: int,
-    x: int,
-    first: np.ndarray,
-    second: np.ndarray,
-    first_large: np.ndarray,
-    second_large: np.ndarray,
-    tolerance: float32,
-    out: np.ndarray,
-) -> None:
-    """The mean of two matchers' offsets where they agree, or else that of one's large patch."""
-    a, b = first[view, y, x], second[view, y, x]
-    if abs(a - b) <= tolerance:
-        out[view, y, x] = (a + b) * float32(0.5)
-    else:
-        a, b = first_large[view, y, x], second_large[view, y, x]
-        out[view, y, x] = a if b != b else b if a != a else NAN

@@ -17,8 +17,9 @@ from gpu_stereo.backends.pixel.shared import NAN, add_at, max_at, scattering, sh
 WEIGHT_STEPS = 64
 HEIGHT_STEPS = 256
 """Per metre."""
-SUMS, LIFT = 5, 1 << 23
-"""Weight, height and margin; then LIFT plus the highest, and LIFT less the lowest height."""
+SUMS, SHADE_BIT, LIFT = 5, 32, 1 << 23
+"""Weight; height; margin, with brightness from bit SHADE_BIT up; then LIFT plus the highest, and
+LIFT less the lowest height."""
 TOP_SHARE, CLEAR_SHARE = 0.4, 0.25
 """Of the way from the lowest to the highest. A mean above the first makes the cell a roof; one that
 is not within the second of either end makes it a guess, with no error."""
@@ -50,6 +51,7 @@ def splat(
     x: int,
     field: np.ndarray,
     margin: np.ndarray,
+    images: np.ndarray,
     cubics: np.ndarray,
     middle: float32,
     half: float32,
@@ -73,6 +75,8 @@ def splat(
     top: Any = np.int32(math.ceil(row - radius))
     left: Any = np.int32(math.ceil(column - radius))
     bottom, right = np.int32(math.ceil(row + radius)), np.int32(math.ceil(column + radius))
+    shade = np.int32(min(max(images[view, y, x], float32(0)), float32(255)))
+    looks = np.int64(margin[view, y, x]) + (np.int64(shade) << SHADE_BIT)
     fade, one = float32(1) / radius, float32(1)
     for j in range(max(top, 0), min(bottom, rows)):
         down = (one - abs(float32(j) - row) * fade) * float32(WEIGHT_STEPS)
@@ -86,7 +90,7 @@ def splat(
             max_at(sums, (j, i, 4), np.int64(LIFT - height))
             add_at(sums, (j, i, 0), weight)
             add_at(sums, (j, i, 1), weight * height)
-            add_at(sums, (j, i, 2), weight * np.int64(margin[view, y, x]))
+            add_at(sums, (j, i, 2), weight * looks)
 
 
 @shared
@@ -100,17 +104,20 @@ def cells(
     wall: float32,
     heights: np.ndarray,
     errors: np.ndarray,
+    shades: np.ndarray,
 ) -> None:
     """Means where enough fell, and the matching error that goes with their margin.
 
-    Heights that span more than `wall` metres are of two surfaces.
+    Heights that span more than `wall` metres are of two surfaces. Where too little fell, `shades`
+    stays as it is.
     """
     weight = float32(sums[y, x, 0])
     heights[0, y, x] = errors[0, y, x] = NAN
     if weight >= least_weight * float32(WEIGHT_STEPS):
         height = float32(sums[y, x, 1]) / weight
         high, low = float32(sums[y, x, 3] - LIFT), float32(LIFT - sums[y, x, 4])
-        margin = float32(sums[y, x, 2]) / weight
+        margin = float32(sums[y, x, 2] & (1 << SHADE_BIT) - 1) / weight
+        shades[0, y, x] = float32(sums[y, x, 2] >> SHADE_BIT) / weight
         if high - low > wall * float32(HEIGHT_STEPS):
             if min(height - low, high - height) > float32(CLEAR_SHARE) * (high - low):
                 margin = NAN

@@ -16,7 +16,7 @@ from numba.extending import intrinsic, overload
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 NAN = np.float32("nan")
-_OPTIONS = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+OPTIONS = {"forceinline": True, "error_model": "numpy", "_nrt": False}
 
 FUNCTIONS: list[Callable[..., Any]] = []
 """Everything marked `shared`, for the CUDA backend to register when it is loaded."""
@@ -24,7 +24,7 @@ FUNCTIONS: list[Callable[..., Any]] = []
 
 def shared(function: Function) -> Function:
     """Marks a stage, or a helper that stages call."""
-    overload(function, jit_options=_OPTIONS, strict=False, target="cpu")(lambda *_: function)
+    overload(function, jit_options=OPTIONS, strict=False, target="cpu")(lambda *_: function)
     FUNCTIONS.append(function)
     return function
 
@@ -47,7 +47,7 @@ def add_at(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
         array[index] += value
 
 
-@overload(add_at, jit_options=_OPTIONS, strict=False, target="cpu")
+@overload(add_at, jit_options=OPTIONS, strict=False, target="cpu")
 def _add_at(*_: Any) -> Any:
     def add(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
         array[index] += value
@@ -61,7 +61,7 @@ def max_at(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
         array[index] = max(array[index], value)
 
 
-@overload(max_at, jit_options=_OPTIONS, strict=False, target="cpu")
+@overload(max_at, jit_options=OPTIONS, strict=False, target="cpu")
 def _max_at(*_: Any) -> Any:
     def raise_to(array: np.ndarray, index: tuple[int, ...], value: Any) -> None:
         array[index] = max(array[index], value)
@@ -78,4 +78,4 @@ def _ctpop(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(*args)
 
 
-overload(count_bits, jit_options=_OPTIONS, target="cpu")(lambda word: lambda word: _ctpop(word))
+overload(count_bits, jit_options=OPTIONS, target="cpu")(lambda word: lambda word: _ctpop(word))

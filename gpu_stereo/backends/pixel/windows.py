@@ -65,7 +65,7 @@ def place_window(
     chunks: int,
     out: np.ndarray,
 ) -> None:
-    """From the least and greatest offsets that were `found` and `proposed` near a coarse `pixel`."""
+    """From the least and greatest offsets that were `found` and `proposed` near a `pixel`."""
     view, y, x = pixel
     (low, high), own = found, checked[view, y, x]
     if own != own:

@@ -1,0 +1,231 @@
+"""Fit the networks of the urban vote and of the expected error to scenes with truth.
+
+Usage: python bench/fit.py vote|grade TOWN WORK [--check]    (needs the extra fit)
+
+TOWN holds many views of one town and truth.tif. Simulated towns on hills are added, so that slopes
+and good matches are left alone. The result replaces that network in the package. With --check,
+nothing is written: each half of a chequerboard on the ground is scored by a fit to the other half.
+Fit `vote` first, since `grade` learns from its results too.
+"""
+
+import argparse
+import json
+import pickle
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+from accuracy import GROSS_M
+
+import gpu_stereo
+from gpu_stereo.backends.cpu.backend import CpuBackend
+from gpu_stereo.backends.numpy import grade, voting
+from gpu_stereo.backends.pixel.network import LEAST_BASE, SQUARINGS, UNITS
+from gpu_stereo.backends.pixel.voting import TOLERANCE_M
+from gpu_stereo.io.atomic import write_text
+from gpu_stereo.io.dem import DemReader
+from gpu_stereo.matching import networks
+from gpu_stereo.pipeline import tile
+
+PAIRS, CELLS, SQUARE_M = 24, 20_000, 64
+RESERVED = ("_011", "_009", "_002", "_001")
+"""Views that docs/accuracy.md is scored on; no fit sees them."""
+MISPLACED = ("_016",)
+"""Its pairs lie further from the truth than `compare` shifts."""
+THRESHOLDS_PX = {0.3: 0.1, 1.0: 0.1, 3.0: 0.1, 9.0: 1.0}
+"""Errors, and how much it counts to foresee that a cell's exceeds them."""
+
+
+@dataclass
+class Samples:
+    """Of cells. For the vote, `inputs` has a row for each tap, and `offers` their heights."""
+
+    inputs: np.ndarray
+    offers: np.ndarray
+    errors: np.ndarray
+    pixel: np.ndarray
+    black: np.ndarray
+    measured: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Samples":
+        return Samples(*(values[chosen] for values in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: list["Samples"]) -> "Samples":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def scenes(town: Path, work: Path) -> Iterator[tuple[list[Path], Path, float | None]]:
+    """Images, their truth, and the size of a cell."""
+    views = sorted(p for p in town.glob("*.tif") if p.name != "truth.tif")
+    views = [view for view in views if not any(word in view.stem for word in RESERVED + MISPLACED)]
+    random = np.random.default_rng(0)
+    pairs = list(combinations(views, 2))
+    sets = [list(pairs[k]) for k in random.permutation(len(pairs))[:PAIRS]]
+    sets += [[views[k] for k in random.permutation(len(views))[:n]] for n in (3, 3, 5, 8)]
+    for index, chosen in enumerate(sets):
+        yield chosen, town / "truth.tif", 0.5 if index % 3 == 2 else None
+    for seed in (1, 2, 3):
+        scene = gpu_stereo.simulate_scene(work / f"town{seed}", size=300 + 200 * seed, seed=seed)
+        yield list(scene.images), scene.truth, None
+
+
+def sampled(name: str, images: list[Path], truth: Path, out: Path, **options: Any) -> Samples:
+    """What the stage was given at cells of the truth, in a run of one tile."""
+    with (
+        mock.patch.object(CpuBackend, "run", autospec=True, side_effect=CpuBackend.run) as stages,
+        mock.patch.object(tile, "_keep", side_effect=tile._keep) as keep,
+    ):
+        run = gpu_stereo.make_dsm(images, out, backend="cpu", **options)
+    given = {call.args[1].__name__: call.args[3:] for call in stages.call_args_list}
+    [(job, _, _, _, around, _)] = (call.args for call in keep.call_args_list)
+    heights, random = given["weigh" if name == "vote" else "grade"][0], np.random.default_rng(0)
+
+    shift = gpu_stereo.compare(run.dsm, truth, coregister="cells")
+    with DemReader(truth) as known:
+        row, column = random.integers(0, (known.grid.height, known.grid.width), (CELLS, 2)).T
+        x, y = known.grid.to_map(column, row)
+        true = known.read()[row, column] + np.float32(shift.up)
+    place = job.grid.window(around).to_cell(x + shift.east, y + shift.north)
+    cells = tuple(
+        np.floor(values + 0.5).astype(int).clip(0, size - 1)
+        for values, size in zip(place[::-1], heights.shape[1:], strict=True)
+    )
+    _, errors, signs, _, pixel, step, _ = given["grade"]
+    if name == "vote":
+        _, slopes, _, taps, distances, _, base, _ = given["weigh"]
+        offers = [voting.rises(heights, slopes, *tap)[cells] for tap in taps.tolist()]
+        signs = np.empty_like(signs)
+        grade.unrest(heights, *given["unrest"][1:-1], signs)
+        inputs = [
+            [plane[cells] for plane in voting.tap_inputs(heights, slopes, signs, *each, base)]
+            for each in zip(taps.tolist(), distances, strict=True)
+        ]
+    else:
+        offers = [np.zeros(CELLS, np.float32)]
+        inputs = [[plane[cells] for plane in grade.grade_inputs(heights, signs, pixel, step)]]
+    samples = Samples(
+        np.nan_to_num(np.moveaxis(np.array(inputs, np.float16), -1, 0)),
+        np.array(offers).T,
+        heights[0][cells] - true,
+        np.full(CELLS, pixel, np.float32),
+        (x // SQUARE_M + y // SQUARE_M) % 2 == 0,
+        np.isfinite(errors[0][cells]),
+    )
+    return samples[np.isfinite(samples.errors)]
+
+
+def collected(name: str, town: Path, work: Path) -> list[Samples]:
+    """Kept in `work`; delete them there after a change to the matcher."""
+    found = []
+    for index, (images, truth, resolution) in enumerate(scenes(town, work)):
+        if not (file := work / f"{name}{index}.pickle").exists():
+            preset = "urban" if name == "vote" or index % 5 == 1 else "default"
+            options = {"preset": preset, "resolution": resolution}
+            try:
+                samples = sampled(name, images, truth, work / "out", **options)
+            except gpu_stereo.InputError as error:
+                print(f"Left out: {error}")
+                continue
+            file.write_bytes(pickle.dumps(vars(samples)))
+        found.append(Samples(**pickle.loads(file.read_bytes())))
+    return found
+
+
+def respond(network: torch.Tensor, inputs: np.ndarray) -> torch.Tensor:
+    """The logarithm of what the backends' `respond` gives."""
+    output = (torch.from_numpy(inputs).float() @ network[:-2] + network[-2]).relu() @ network[-1]
+    return (1 + output / 2**SQUARINGS).clamp(min=LEAST_BASE).log() * 2**SQUARINGS
+
+
+def vote_loss(network: torch.Tensor, cells: Samples) -> torch.Tensor:
+    """Weight should go to taps at the true height, and their mean should be near it."""
+    offers = torch.from_numpy(np.nan_to_num(cells.offers + cells.errors[:, None], nan=1e3))
+    shares = respond(network, cells.inputs).masked_fill(offers == 1e3, -1e3).softmax(1)
+    right = shares * torch.exp(-((offers / (0.8 * TOLERANCE_M)) ** 2))
+    votes = shares * (1 - ((offers - offers[:, :1]) / TOLERANCE_M) ** 2).clamp(min=0)
+    mean = (votes * offers).sum(1) / votes.sum(1).clamp(min=1e-12)
+    return (0.1 * (mean**2 + 0.01).clamp(max=1).log() - (right.sum(1) + 0.3).log()).mean()
+
+
+def grade_loss(network: torch.Tensor, cells: Samples) -> torch.Tensor:
+    """The expected error should be the median of a log-logistic distribution."""
+    expected, pixels = respond(network, cells.inputs)[:, 0], np.abs(cells.errors) / cells.pixel
+    return sum(
+        weight
+        * torch.nn.functional.binary_cross_entropy_with_logits(
+            1.2 * (expected - np.log(limit)), torch.from_numpy(pixels > limit).float()
+        )
+        for limit, weight in THRESHOLDS_PX.items()
+    )
+
+
+def fitted(name: str, cells: Samples) -> torch.Tensor:
+    loss, steps, batch = (vote_loss, 8000, 512) if name == "vote" else (grade_loss, 8000, 4096)
+    torch.manual_seed(0)
+    network = (0.3 * torch.randn(cells.inputs.shape[-1] + 2, UNITS)).requires_grad_()
+    optimiser = torch.optim.AdamW([network], weight_decay=0.003)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.04, total_steps=steps)
+    random = np.random.default_rng(0)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        loss(network, cells[random.integers(len(cells.errors), size=batch)]).backward()
+        optimiser.step()
+        schedule.step()
+    return network.detach()
+
+
+def figures(name: str, cells: Samples, responses: np.ndarray) -> dict[str, float]:
+    if name == "vote":
+        with np.errstate(invalid="ignore"):
+            moves = voting.mode(cells.offers.T, (responses * np.isfinite(cells.offers)).T)
+        before, after = (np.mean(np.abs(e) < 1) for e in (cells.errors, cells.errors + moves))
+        return {"points gained within 1 m": 100 * (after - before)}
+
+    def ranked(chosen: Any) -> float:
+        gross = np.abs(cells.errors[chosen]) > GROSS_M
+        worst = np.argsort(responses[chosen, 0])[-len(gross) // 10 :]
+        return 100 * gross[worst].sum() / max(gross.sum(), 1)
+
+    return {"ranked %": ranked(slice(None)), "of measured cells %": ranked(cells.measured)}
+
+
+def check(name: str, parts: list[Samples]) -> None:
+    cells = Samples.joined(parts)
+    halves = [fitted(name, cells[cells.black == black]) for black in (True, False)]
+    rows = []
+    for part in parts:
+        white, black = (respond(half, part.inputs).exp().numpy() for half in halves)
+        rows.append(figures(name, part, np.where(part.black[:, None], black, white)))
+    for figure in rows[0]:
+        values = np.array([row[figure] for row in rows])
+        print(f"{figure}, on ground that the fit never saw: {values.round(1).tolist()}")
+        print(f"The mean of the town's pairs: {values[:PAIRS].mean():.1f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("name", choices=("vote", "grade"))
+    parser.add_argument("town", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--check", action="store_true")
+    given = parser.parse_args()
+    given.work.mkdir(parents=True, exist_ok=True)
+    parts = collected(given.name, given.town, given.work)
+    if given.check:
+        return check(given.name, parts)
+    file = Path(networks.__file__).with_suffix(".json")
+    stored = json.loads(file.read_text())
+    stored[given.name] = (
+        fitted(given.name, Samples.joined(parts)).double().round(decimals=3).tolist()
+    )
+    write_text(file, json.dumps(stored).replace("], ", "],\n") + "\n")
+
+
+if __name__ == "__main__":
+    main()
