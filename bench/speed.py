@@ -13,11 +13,14 @@ import resource
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
+from PIL import Image
 from processes import PROGRAM, dsm_command, parser_of, reunion, run, simulated
 
 import gpu_stereo
@@ -54,14 +57,18 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
+def motorcycle(data: Path) -> tuple[np.ndarray, np.ndarray]:
+    left, right = (
+        np.asarray(Image.open(file).convert("L").resize(SIZE, Image.Resampling.BICUBIC))
+        for file in (data / "middlebury" / "Motorcycle" / f"im{k}.png" for k in (0, 1))
+    )
+    return left, right
+
+
 def matcher(given: Any) -> None:
     import cv2
 
-    folder = given.data / "middlebury" / "Motorcycle"
-    left, right = (
-        cv2.resize(cv2.imread(str(folder / f"im{k}.png"), 0), SIZE, interpolation=cv2.INTER_CUBIC)
-        for k in (0, 1)
-    )
+    left, right = motorcycle(given.data)
 
     def ours(backend: str = "cpu", preset: str = "default") -> None:
         gpu_stereo.match(left, right, (0, RANGE - 1), backend=backend, preset=preset)
@@ -73,7 +80,6 @@ def matcher(given: Any) -> None:
     contenders = {
         "match": ours,
         "match --preset fast": partial(ours, preset="fast"),
-        "match, one thread": one_core()(ours),
         "OpenCV, 3-way, threaded": sgbm(cv2.STEREO_SGBM_MODE_SGBM_3WAY),
         "OpenCV, 8 paths": sgbm(cv2.STEREO_SGBM_MODE_HH),
     }
@@ -130,12 +136,34 @@ def start(given: Any) -> None:
     print(f"The first run compiles for {cold.seconds - warm.seconds:.0f} s")
 
 
+def side_by_side(work: Callable[[int], object]) -> None:
+    """One independent copy on each core: the most that this machine's cores give together."""
+
+    def pinned(core: int) -> None:
+        os.sched_setaffinity(0, {core})
+        work(core)
+
+    cores = os.sched_getaffinity(0)
+    with ThreadPoolExecutor(len(cores)) as pool:
+        list(pool.map(pinned, cores))
+
+
 def threads(given: Any) -> None:
-    command = dsm_command(simulated(given.work, 5000)[0], given.work / "out", "--backend", "cpu")
-    every = run(command).seconds
-    with one_core():
-        one = run(command).seconds
-    print(f"dsm on 25 Mpx: {core_count()} cores are {one / every:.2f} times as fast as one")
+    pair, views = motorcycle(given.data), simulated(given.work, 9487)[0]
+
+    def match(_: int = 0) -> None:
+        gpu_stereo.match(*pair, (0, RANGE - 1), backend="cpu")
+
+    def dsm(copy: int = 0) -> None:
+        run(dsm_command(views, given.work / f"out{copy}", "--backend", "cpu"))
+
+    for work, rounds in ((match, 21), (dsm, 3)):
+        ways = {"all": work, "one": one_core()(work), "copies": partial(side_by_side, work)}
+        every, one, copies = in_turns(ways, rounds).values()
+        print(
+            f"{work.__name__}: {core_count()} cores are {one / every:.2f} times as fast as one;"
+            f" independent copies reach {core_count() * one / copies:.2f}"
+        )
 
 
 def large(given: Any) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from queue import SimpleQueue
 from typing import Any, Self, TypeVar
 
@@ -52,7 +53,8 @@ class Devices:
     def run(self, work: Callable[..., Result], *arguments: Any) -> Result:
         """`work(backend, *arguments)`."""
         if not self.gpus:
-            return work(self.backend, *arguments)
+            with getattr(self.backend, "sharing", nullcontext)():
+                return work(self.backend, *arguments)
         pool, backend = slot = self._free.get()
         try:
             return pool.submit(work, backend, *arguments).result()

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpu_stereo.backends.devices import STREAMS, Devices
-from gpu_stereo.backends.select import select_backend
 from gpu_stereo.errors import GpuStereoError, RunError
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.run_folder import RunFolder
@@ -63,8 +62,6 @@ def work_tiles(
 
         outcomes = work_on_cluster(job, waiting, settings.backend, store, settings.scheduler)
     else:
-        if backend == "cpu":
-            devices = Devices(select_backend("cpu", max(cores // workers, 1)))
         if decoded := job.views[0].decoded:
             decoded.size = spare
         outcomes = work_locally(job, waiting, devices, store, workers)

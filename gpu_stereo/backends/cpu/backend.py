@@ -43,8 +43,22 @@ class CpuBackend(HostArrays):
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._pool = ThreadPoolExecutor(threads)
         self._spare: deque[np.ndarray] = deque(maxlen=2)
+        self._tiles: list[None] = []
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """The tiles at work divide the threads, so that a run's last ones leave no core idle."""
+        self._tiles.append(None)
+        try:
+            yield
+        finally:
+            self._tiles.pop()
+
+    @property
+    def _share(self) -> int:
+        return self.threads // max(len(self._tiles), 1)
 
     @contextmanager
     def _room(self, size: int) -> Iterator[np.ndarray]:
@@ -61,12 +75,13 @@ class CpuBackend(HostArrays):
             self._spare.append(room)
 
     def _each(self, work: Callable[[Any], None], items: Iterable[Any]) -> None:
-        list(self._pool.map(work, items) if self._pool else map(work, items))
+        list(self._pool.map(work, items) if self._share > 1 else map(work, items))
 
     def over_rows(self, kernel: Callable[..., None], rows: int, *arguments: Any) -> None:
         """Calls `kernel(start, stop, *arguments)` for bands that together cover `rows`."""
-        bands = min(_BANDS_PER_THREAD * self.threads, rows // _LEAST_BAND_ROWS + 1)
-        edges = np.linspace(0, rows, (bands if self._pool else 1) + 1).astype(int).tolist()
+        share = self._share
+        bands = min(_BANDS_PER_THREAD * share, rows // _LEAST_BAND_ROWS + 1) if share > 1 else 1
+        edges = np.linspace(0, rows, bands + 1).astype(int).tolist()
         self._each(lambda band: kernel(*band, *arguments), pairwise(edges))
 
     def run(self, stage: Stage, shape: tuple[int, ...], *arguments: Any) -> None:
