@@ -36,11 +36,18 @@ SIZE, RANGE = (2112, 1420), 256
 REUNION_HEIGHT = 2300
 
 
-def in_turns(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Each one's median time. They take turns, since a shared machine's speed drifts."""
+def in_turns(
+    contenders: dict[str, Callable[[], object]], rounds: int, warm: bool = False
+) -> dict[str, float]:
+    """Each one's median time. They take turns, since a shared machine's speed drifts.
+
+    With `warm`, a turn starts with an untimed call: a virtual machine takes idle memory away.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, work in contenders.items():
+            if warm:
+                work()
             started = time.perf_counter()
             work()
             times[name].append(time.perf_counter() - started)
@@ -93,7 +100,7 @@ def matcher(given: Any) -> None:
         ).download()
     else:
         print("This OpenCV has no CUDA device, so its StereoSGM is left out.")
-    times = in_turns(contenders, 7)
+    times = in_turns(contenders, 7, warm=True)
     for name, seconds in times.items():
         speed, ratio = left.size / seconds / 1e6, seconds / times["match"]
         print(f"{name:30}{seconds:7.2f} s {speed:7.2f} Mpx/s {ratio:6.2f} times match's time")
@@ -159,7 +166,7 @@ def threads(given: Any) -> None:
 
     for work, rounds in ((match, 21), (dsm, 3)):
         ways = {"all": work, "one": one_core()(work), "copies": partial(side_by_side, work)}
-        every, one, copies = in_turns(ways, rounds).values()
+        every, one, copies = in_turns(ways, rounds, warm=work is match).values()
         print(
             f"{work.__name__}: {core_count()} cores are {one / every:.2f} times as fast as one;"
             f" independent copies reach {core_count() * one / copies:.2f}"

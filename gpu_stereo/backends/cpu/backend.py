@@ -120,15 +120,14 @@ class CpuBackend(HostArrays):
         def work(view: int) -> None:
             results = tuple(layer[view] for layer in winners)
             results[0].fill(np.nan)
-            if window == Window(4):
-                with self._room(2 * sites[0].size * window.cells) as volumes:
+            size, shape = sites[0].size * window.cells, (window.chunks, window.planes)
+            with self._room(2 * size) as volumes:
+                if window == Window(4):
                     aggregate_narrow(descriptors, sites, gain, view, terms, volumes, results)
-                return
-            costs, size = (
-                self.cost_volume(volume, sites, window, view),
-                (window.chunks, window.planes),
-            )
-            aggregate_view(costs, sites[view], terms, *size, np.empty_like(costs), results)
+                    return
+                costs, sums = volumes[: 2 * size].reshape(2, *sites.shape[1:], window.cells)
+                cost_view(descriptors, sites, gain, window.chunks, window.vertical, view, costs)
+                aggregate_view(costs, sites[view], terms, *shape, sums, results)
 
         self._each(work, (0, 1))
         return winners
