@@ -12,6 +12,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TOOLS = Path(sys.executable).parent
+PARITY = ["tests/backends", "-k", "gpu", "-q", "--tb=short"]
+
+
+def proven(log: str) -> bool:
+    """pytest is content with skipped tests, but they prove nothing."""
+    return " passed" in log and "needs a GPU" not in log
 
 
 def main() -> None:
@@ -24,7 +30,7 @@ def main() -> None:
             "nvidia-smi": ["nvidia-smi"],
             "doctor": [TOOLS / "gpu-stereo", "doctor"],
             "demo": [TOOLS / "gpu-stereo", "demo", "--backend", "cuda", "-o", f"{folder}/demo"],
-            "parity": [TOOLS / "pytest", "tests/backends", "-k", "gpu", "-q", "--tb=short"],
+            "parity": [TOOLS / "pytest", *PARITY],
             "bench": [TOOLS / "gpu-stereo", "bench", *sizes, "-o", folder],
         }
         lines = []
@@ -36,8 +42,7 @@ def main() -> None:
                 except FileNotFoundError as error:
                     code = 127
                     log.write(str(error))
-            # A skipped test is no proof.
-            passed = name != "parity" or " passed" in Path(log.name).read_text()
+            passed = name != "parity" or proven(Path(log.name).read_text())
             lines.append(f"{name}: {'ok' if passed and not code else 'FAILED'}")
         shutil.rmtree(Path(folder, "demo"), ignore_errors=True)
         Path(folder, "summary.txt").write_text("\n".join(lines) + "\n")

@@ -1,7 +1,9 @@
 """The project's own promises: its layers, its packaging, its API and its manual."""
 
 import ast
+import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -88,6 +90,16 @@ def test_cached_kernels_load_without_numbas_compiler_library():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "numba" in run.stdout.split() and "numba.np.arraymath" not in run.stdout.split()
+
+
+def test_the_report_claims_no_parity_without_a_device():
+    report = runpy.run_path(str(ROOT / "bench" / "gpu_report.py"))
+    command = [sys.executable, "-m", "pytest", *report["PARITY"]]
+    hidden = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    run = subprocess.run(command, cwd=ROOT, env=hidden, capture_output=True, text=True, check=True)
+    assert " passed" not in run.stdout
+    assert not report["proven"](run.stdout + "1 passed")
+    assert report["proven"]("90 passed, 286 deselected")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

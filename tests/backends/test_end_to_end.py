@@ -68,7 +68,7 @@ def test_match_equals_the_reference_and_the_truth(runtime, pair, options, monkey
 
 
 @on("host", "gpu")
-def test_arrays_on_the_gpu_stay_there(runtime, backend, pair):
+def test_arrays_on_the_device_stay_there(runtime, backend, pair):
     left, right, _ = pair
     expected = gpu_stereo.match(left[:20], right[:20], (0, 20), backend="numpy", preset="fast")
     there = backend.upload(left.astype("f8"), right)

@@ -38,7 +38,7 @@ def test_more_bands_than_the_relay_has_tags(backend, rng):
 
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
 @pytest.mark.parametrize(("chunks", "rows_in_band"), [(4, 8), (16, 2)])
-def test_more_bands_than_a_gpu_runs_at_once(backend, rng, chunks, rows_in_band):
+def test_more_bands_than_a_device_runs_at_once(backend, rng, chunks, rows_in_band):
     parity.winners(backend, rng, (900 * rows_in_band, 60), Window(chunks))
 
 
