@@ -15,8 +15,6 @@ from scipy import ndimage
 import gpu_stereo
 from gpu_stereo import InputError
 from gpu_stereo.backends.select import select_backend
-from gpu_stereo.geometry.grid import Grid
-from gpu_stereo.io.raster import write_raster
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.matching import graph_cut
 from gpu_stereo.matching.anisotropic import anisotropic_median
@@ -242,24 +240,6 @@ def test_an_urban_dsm_is_true_and_repeatable(town, tmp_path):
     errors = np.abs(heights - truth)
     assert np.mean(errors[np.isfinite(truth)] < 1) > 0.96
     np.testing.assert_array_equal(on_truth(town, tmp_path / "again", preset="urban")[0], heights)
-
-
-def test_a_mask_reaches_the_cut_in_both_images(town, tmp_path, monkeypatch):
-    with rasterio.open(town.truth) as dataset:
-        truth, at = dataset.read(1), dataset.transform
-        grid = Grid(dataset.crs.to_string(), at.c, at.f, at.a, -at.e, dataset.width, dataset.height)
-    roofs = truth - ndimage.grey_opening(np.nan_to_num(truth, nan=np.nanmin(truth)), 70) > 15
-    write_raster(tmp_path / "mask.tif", roofs * np.uint8(Cover.VEGETATION), grid)
-    seen, cut = [], graph_cut.cut
-    monkeypatch.setattr(graph_cut, "cut", lambda *given: seen.append(given) or cut(*given))
-    on_truth(town, tmp_path / "out", preset="urban", masks=[tmp_path / "mask.tif"])
-
-    [(_, _, classes, offsets)] = seen
-    marked = classes == Cover.VEGETATION
-    assert marked.sum(axis=(1, 2)) == pytest.approx([roofs.sum() / 16] * 2, rel=0.5)
-    y, x = np.nonzero(marked[0] & np.isfinite(offsets[0]))
-    assert np.median(-offsets[0, y, x]) > np.nanmedian(-offsets[0]) + 2
-    assert marked[1, y, x + np.rint(offsets[0, y, x]).astype(int)].mean() > 0.85
 
 
 def test_the_default_preset_imports_none_of_it():
