@@ -20,8 +20,6 @@ from gpu_stereo.matching import graph_cut
 from gpu_stereo.matching.anisotropic import anisotropic_median
 from gpu_stereo.matching.expansion import OCCLUDED, Assignments, Smoothness, expand
 from gpu_stereo.matching.urban import extended, voted, voters
-from gpu_stereo.simulate.scene import Block, Scene
-from gpu_stereo.simulate.writing import write_scene
 
 CPU = select_backend("cpu")
 SMOOTHNESS = Smoothness(within=6, across_edge=2, contrast=1.5)
@@ -218,13 +216,6 @@ def test_a_hole_at_an_edge_goes_to_the_side_that_it_looks_like():
     field = truth.copy()
     field[..., 29:34] = np.nan
     np.testing.assert_allclose(extended(CPU, field, images.astype("f4")), truth)
-
-
-@pytest.fixture(scope="module")
-def town(tmp_path_factory):
-    blocks = (Block(-25, 20, 30, 24, 20), Block(25, -25, 20, 26, 9, 30))
-    scene = Scene(320, towns=0, lakes=(), blocks=blocks)
-    return write_scene(scene, tmp_path_factory.mktemp("town"))
 
 
 def on_truth(town, folder, **options):

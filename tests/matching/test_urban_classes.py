@@ -10,25 +10,16 @@ from rasterio.warp import transform
 from scipy import ndimage
 
 import gpu_stereo
-from gpu_stereo.geometry.grid import Grid
+from gpu_stereo.io.dem import DemReader
 from gpu_stereo.io.raster import write_raster
 from gpu_stereo.io.vector import Layer, write_layers
 from gpu_stereo.landcover.classes import Cover
 from gpu_stereo.matching import graph_cut
-from gpu_stereo.simulate.scene import Block, Scene
-from gpu_stereo.simulate.writing import write_scene
-
-
-@pytest.fixture(scope="module")
-def town(tmp_path_factory):
-    scene = Scene(320, towns=0, lakes=(), blocks=(Block(-25, 20, 30, 24, 20),))
-    return write_scene(scene, tmp_path_factory.mktemp("town"))
 
 
 def mask(town, truth, roofs, folder):
-    at = truth.transform
-    grid = Grid(truth.crs.to_string(), at.c, at.f, at.a, -at.e, truth.width, truth.height)
-    write_raster(folder / "mask.tif", roofs * np.uint8(Cover.VEGETATION), grid)
+    with DemReader(town.truth) as dem:
+        write_raster(folder / "mask.tif", roofs * np.uint8(Cover.VEGETATION), dem.grid)
     return {"masks": [folder / "mask.tif"]}
 
 
@@ -48,9 +39,7 @@ def near_infrared(town, truth, roofs, folder):
     green = np.zeros(bands.shape[1:], bool)
     green[rows, columns] = True
     bands[3, ndimage.binary_closing(green)] *= 5
-    size = dict(zip(("count", "height", "width"), bands.shape, strict=True))
-    with rasterio.open(folder / "color.tif", "w", dtype="uint16", rpcs=rpcs, **size) as out:
-        out.write(bands)
+    write_raster(folder / "color.tif", bands, None, rpcs=rpcs)
     return {"color": folder / "color.tif"}
 
 
