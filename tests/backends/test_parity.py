@@ -32,6 +32,11 @@ def test_every_window(backend, rng, window, gain):
     parity.winners(backend, rng, (9, 21), window, gain)
 
 
+@pytest.mark.parametrize("window", parity.WINDOWS[:2], ids=lambda w: str(w.width))
+def test_patches_that_share_a_window(backend, rng, window):
+    parity.winners(backend, rng, (20, 150), window, patch=9)
+
+
 @settings(max_examples=6)
 @given(seeds, st.sampled_from(parity.WINDOWS[:2]))
 def test_rows_whose_data_start_and_end_anywhere(backend, seed, window):
@@ -77,6 +82,10 @@ def test_any_search(backend, seed, size, window, gain, penalties):
 def test_any_median(backend, seed, size, step, blend, views):
     shape = Median(step, 15.0, blend, quantile=(0.5, 0.65, 0.3)[seed % 3])
     parity.median(backend, np.random.default_rng(seed), size, shape, views)
+
+
+def test_a_median_that_blends_all_of_a_smooth_slope(backend, rng):
+    parity.median(backend, rng, (30, 90), Median(1, 40.0, blend=1.0), blunders=0.002)
 
 
 @settings(max_examples=10)

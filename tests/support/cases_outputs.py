@@ -83,7 +83,9 @@ def fill_from_coarser(rng, height, width):
 def sample_view(rng, height, width):
     samples = with_holes(rng, _samples(rng, height, width), 0.8)
     heights = rng.choice([34, 50, 66], (1, *samples.shape[1:])).astype("f4")
-    return heights.shape, (heights, *_crop(rng, height, width), 1 + height % 2, 1, samples)
+    image, cubics, _, *scale = _crop(rng, height, width)
+    crop = image, cubics, height % 2, *scale  # with no halvings, the CPU has a path of its own
+    return heights.shape, (heights, *crop, 1 + height % 2, 1, samples)
 
 
 def highpass(rng, height, width):

@@ -33,23 +33,29 @@ def images(rng, height, width):
     return with_holes(rng, pair, 0.01)
 
 
-def offset_map(rng, height, width, views=2):
+def offset_map(rng, height, width, views=2, blunders=0.06):
     """Offsets near those of `images`, on a slope, with a wall, blunders and holes."""
     y, x = np.indices((height, width))
     disparity = SHIFT + 0.3 * np.sin(x / 9 + y / 7) + 6 * ((x > 0.7 * width) & (y > height / 2))
     offsets = np.stack([-disparity, disparity]) + rng.normal(0, 0.15, (2, height, width))
-    offsets += rng.normal(0, 9, offsets.shape) * (rng.random(offsets.shape) < 0.06)
+    offsets += rng.normal(0, 9, offsets.shape) * (rng.random(offsets.shape) < blunders)
     return with_holes(rng, offsets[:views])
 
 
-def search_windows(rng, pair, chunks):
-    """Whole and split windows, most overlapping those beside them, some far outside the image."""
-    run, shape = chunks // 2, pair.shape
+def search_windows(rng, pair, chunks, patch=1):
+    """Whole and split windows, most overlapping those beside them, some far outside the image.
+
+    Squares of `patch` pixels have the same runs.
+    """
+    run, shape = chunks // 2, (2, *(-(-side // patch) for side in pair.shape[1:]))
     low = ZERO_CHUNK - run + rng.choice([0, 0, 0, 0, -1, 1, -run, run], shape)
     low += rng.choice([0, -900, 900], shape, p=[0.98, 0.01, 0.01])
     high = low + run + rng.choice([0, 0, 0, 1, 2, run + 3], shape)
+    y, x = np.indices(pair.shape[1:]) // patch
+    low, high = low[:, y, x], high[:, y, x]
     level = np.nan_to_num(pair).clip(0, 255).astype(int) >> 1
-    return np.where(np.isnan(pair), NO_WINDOW, low | high << 12 | level << 24).astype(np.uint32)
+    windows = np.where(np.isnan(pair), NO_WINDOW, low | high << 12 | level << 24)
+    return windows.astype(np.uint32, order="C")
 
 
 def descriptors(pair, gain):
@@ -161,14 +167,15 @@ def stage_case(name, seed, height, width):
             return one, (offsets[:1], wanted, 20, 2, lone, 4.0, 0.4, out(one))
         case "splat":
             cubics = rng.normal(0, 0.2, (2, *nodes.shape[1:], 3, 4)) + np.array([0, 2, 0, 0])
-            cubics[..., 0] += np.stack([nodes[1], nodes[0], 50 + 0.1 * nodes[1]], -1)
+            cubics[..., 0] += np.stack([nodes[1], nodes[0], (-1) ** seed * 50 + 0.1 * nodes[1]], -1)
             layers = (
                 offsets,
                 whole(0, 256, shape, "u1"),
                 200 + np.nan_to_num(pair) / 3,
                 cubics.astype("f4"),
             )
-            return shape, (*layers, 3.0, 8.0, 1.2, np.zeros((height, width, 5), "i8"))
+            radius = (1.2, 0.7, 2.3)[seed % 3]
+            return shape, (*layers, 3.0, 8.0, radius, np.zeros((height, width, 5), "i8"))
         case "normalize_cells":
             sums = whole(0, 200, (height, width, 1), "i8") * whole(1, 999, (height, width, 3), "i8")
             sums = sums * (1, -300_000, 9) + sums[..., :1] * (0, 0, 200 << gridding.INTENSITY_BIT)

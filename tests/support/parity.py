@@ -29,10 +29,12 @@ def census(backend, rng, size):
     agree(backend.download(backend.census(*backend.upload(pair))), REFERENCE.census(pair))
 
 
-def winners(backend, rng, size, window=WINDOWS[0], gain=0, penalties=PENALTIES, shown=True):
+def winners(
+    backend, rng, size, window=WINDOWS[0], gain=0, penalties=PENALTIES, shown=True, patch=1
+):
     """Costs, aggregation and winner together: each backend lays its volume out differently."""
     pair = np.where(shown, inputs.images(rng, *size), np.float32("nan"))
-    given = inputs.descriptors(pair, gain), inputs.search_windows(rng, pair, window.chunks)
+    given = inputs.descriptors(pair, gain), inputs.search_windows(rng, pair, window.chunks, patch)
 
     def by(backend):
         words, search_windows = backend.upload(*given)
@@ -52,9 +54,9 @@ def speckles(backend, rng, size, least=6, offset_map=None):
     assert_array_equal(found, REFERENCE.filter_speckles(offset_map, least), strict=True)
 
 
-def median(backend, rng, size, shape=None, views=2):
+def median(backend, rng, size, shape=None, views=2, blunders=0.06):
     shape = shape or Median(3, 12.0, blend=1.0, quantile=0.65)
-    given = inputs.offset_map(rng, *size, views), inputs.images(rng, *size)
+    given = inputs.offset_map(rng, *size, views, blunders), inputs.images(rng, *size)
     found = backend.download(backend.median(*backend.upload(*given), shape))
     agree(found, REFERENCE.median(*given, shape))
 

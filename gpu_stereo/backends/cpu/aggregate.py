@@ -1,174 +1,122 @@
-"""Aggregation for any window, in two sweeps of four paths; the second also picks the winners."""
+"""Aggregation in two sweeps of four paths; the first makes the costs, the second picks winners."""
 
 import numpy as np
 
-from gpu_stereo.backends.cpu.simd import (
-    address_of,
-    convert,
-    keep,
-    least,
-    load,
-    minimum,
-    saturating_add,
-    splat,
-    store,
-)
-from gpu_stereo.backends.cpu.winner_takes_all import pick
+from gpu_stereo.backends.cpu.cost import row_costs, scratch_bytes
+from gpu_stereo.backends.cpu.lines import copy_floats
+from gpu_stereo.backends.cpu.paths import Stretch, Terms, advance, row_jumps
+from gpu_stereo.backends.cpu.paths32 import SLOT_BYTES, advance32
+from gpu_stereo.backends.cpu.simd import address_of, keep, poke
+from gpu_stereo.backends.cpu.winner_takes_all import MOST_PIXELS, WORK_BYTES, pick_winners
 from gpu_stereo.backends.layout import CHUNK, NO_WINDOW
 from gpu_stereo.jit import inlined, kernel
 
-_WINDOW_BITS = 0xFFFFFF
+_STRETCH_BYTES = 32 * MOST_PIXELS
+"""Of costs. The sums of so many stay in the nearest cache until their winners are picked."""
 
 
 @inlined
-def _realign(
-    source: int, theirs: int, search_window: int, chunks: int, planes: int, target: int
-) -> None:
-    """Copy a neighbour's path costs to where the same offsets lie in this pixel's window."""
-    run = chunks // 2
-    for k in range(chunks):
-        chunk = (search_window & 0xFFF) + k if k < run else (search_window >> 12 & 0xFFF) + k - run
-        low, high = chunk - (theirs & 0xFFF), chunk - (theirs >> 12 & 0xFFF)
-        found = low if 0 <= low < run else run + high if 0 <= high < run else -1
-        absent = 255 if found < 0 else 0
-        for plane in range(planes):
-            costs = load(np.uint8, 8, source + (plane * chunks + max(found, 0)) * CHUNK)
-            store(target + (plane * chunks + k) * CHUNK, costs | absent)
+def _aligned(array: np.ndarray) -> int:
+    """An address within the first 128 bytes, with room before it."""
+    return address_of(array) + 127 & ~63
 
 
 @inlined
-def _step(
-    source: int,
-    theirs: int,
-    search_window: int,
-    cost: int,
-    ends: int,
-    penalties: tuple[int, ...],
-    chunks: int,
-    planes: int,
-    spare: int,
-    target: int,
-    excess: int,
-) -> None:
-    """Advance a path by a pixel: its costs to `target`, what they add to the cost to `excess`."""
-    p1, p2, edge_slope, edge_reach, p1_vertical, _ = penalties
-    width = chunks * CHUNK
-    if (theirs ^ search_window) & _WINDOW_BITS:
-        _realign(source, theirs, search_window, chunks, planes, spare)
-        source = spare
-    jump = p2 - min(abs((search_window >> 24) - (theirs >> 24)), edge_reach) * edge_slope
-    lowest = splat(np.uint8, 32, 255)
-    for plane in range(planes):
-        for k in range(0, width, 32):
-            i = plane * width + k
-            below = load(np.uint8, 32, source + i - 1) | load(np.uint8, 32, ends + k)
-            above = load(np.uint8, 32, source + i + 1) | load(np.uint8, 32, ends + k + 1)
-            best = minimum(load(np.uint8, 32, source + i), jump)
-            best = minimum(best, saturating_add(minimum(below, above), p1))
-            if plane > 0:
-                beside = load(np.uint8, 32, source + i - width)
-                best = minimum(best, saturating_add(beside, p1_vertical))
-            if plane < planes - 1:
-                beside = load(np.uint8, 32, source + i + width)
-                best = minimum(best, saturating_add(beside, p1_vertical))
-            path = load(np.uint8, 32, cost + i) + best
-            store(excess + i, best)
-            store(target + i, path)
-            lowest = minimum(lowest, path)
-    floor = least(lowest)
-    for i in range(0, planes * width, 32):
-        store(target + i, load(np.uint8, 32, target + i) - floor)
+def _data_span(search_windows: np.ndarray) -> tuple[int, int]:
+    start, stop = 0, len(search_windows)
+    while start < stop and search_windows[start] == NO_WINDOW:
+        start += 1
+    while start < stop and search_windows[stop - 1] == NO_WINDOW:
+        stop -= 1
+    return start, stop
 
 
 @inlined
 def _sweeps(
-    volume: np.ndarray,
-    search_windows: np.ndarray,
+    given: tuple,
+    terms: Terms,
     penalties: tuple[int, ...],
     chunks: int,
     planes: int,
-    first: np.ndarray,
-    work: np.ndarray,
-    border: np.ndarray,
-    ends: np.ndarray,
+    volumes: int,
+    room: tuple[int, int, int, int],
     winners: tuple[np.ndarray, ...],
 ) -> None:
-    height, width = search_windows.shape
-    candidates = planes * chunks * CHUNK
-    slot = 4 * candidates
-    spare = address_of(work) + 64 - address_of(work) % 64
-    excess, sums, rows = spare + slot, spare + 2 * slot, spare + 3 * slot
-    for step in (1, -1):
-        for m in range(width + 2):
-            border[0, m] = border[1, m] = NO_WINDOW
-        for n in range(height):
-            y = n if step > 0 else height - 1 - n
-            now, before = n & 1, 1 - (n & 1)
-            for m in range(width):
-                x = m if step > 0 else width - 1 - m
-                search_window = np.int64(search_windows[y, x])
-                border[now, m + 1] = search_window
-                if search_window == NO_WINDOW:
-                    continue
-                gap = (search_window >> 12 & 0xFFF) != (search_window & 0xFFF) + chunks // 2
-                run_ends = address_of(ends) + gap * ends.shape[1]
-                cost = address_of(volume) + (y * width + x) * candidates
-                here = rows + (now * (width + 2) + m + 1) * slot
-                for path in range(4):
-                    row, column = (now, m) if path == 3 else (before, m + path)
-                    shift = path * candidates
-                    _step(
-                        rows + (row * (width + 2) + column) * slot + shift,
-                        border[row, column],
-                        search_window,
-                        cost,
-                        run_ends,
-                        penalties,
-                        chunks,
-                        planes,
-                        spare + shift,
-                        here + shift,
-                        excess + shift,
-                    )
-                kept = address_of(first) + (y * width + x) * candidates
-                for i in range(0, candidates, 32):
-                    e = excess + i
-                    a = load(np.uint8, 32, e) + load(np.uint8, 32, e + candidates)
-                    b = load(np.uint8, 32, e + 2 * candidates) + load(
-                        np.uint8, 32, e + 3 * candidates
-                    )
-                    half = (a | b) - ((a ^ b) >> 1)
-                    if step > 0:
-                        store(kept + i, half)
-                    else:
-                        total = convert(np.uint16, load(np.uint8, 32, cost + i)) * penalties[5]
-                        total = total + convert(np.uint16, load(np.uint8, 32, kept + i))
-                        store(sums + 2 * i, total + convert(np.uint16, half))
-                if step < 0:
-                    offset, dy, uniqueness, best = pick(
-                        sums, cost, search_window, gap, chunks, planes
-                    )
-                    winners[0][y, x] = offset
-                    winners[1][y, x] = dy
-                    winners[2][y, x] = uniqueness
-                    winners[3][y, x] = best
+    (descriptors, search_windows, gain, view), (slots, lines, sums, scratch) = given, room
+    (_, height, width), candidates = search_windows.shape, planes * chunks * CHUNK
+    narrow, length = candidates == 32, _STRETCH_BYTES // candidates & ~1
+    pitch, lag = (SLOT_BYTES, 0) if narrow else (32 + candidates, 1)
+    jumps, path = lines + 8 * (width + 2), width + 2 * height + 2
+    for n in range(2 * height):
+        y, step = min(n, 2 * height - 1 - n), 1 if n < height else -1
+        own, before = lines + (n & 1) * 4 * (width + 2), lines + (~n & 1) * 4 * (width + 2)
+        for x in range(-1, width + 1 if n % height == 0 else -1):
+            poke(np.uint32, own + 4 * x, NO_WINDOW)
+            poke(np.uint32, before + 4 * x, NO_WINDOW)
+        copy_floats(address_of(search_windows[view, y]), own, width)
+        costs = volumes + 2 * y * width * candidates
+        kept, (start, stop) = costs + width * candidates, _data_span(search_windows[view, y])
+        if step > 0:
+            row_costs(descriptors, own, (view, y), gain, chunks, planes, scratch, costs)
+        span = own + 4 * start, before + 4 * start, stop - start
+        row_jumps(*span, step, chunks, penalties, jumps + 4 * start)
+        # A path's slots move with it from row to row, so that a row's state fits the cache.
+        r = n % height
+        falling = slots + pitch * (2 * height - (1 + lag) * r)
+        straight = slots + pitch * (path + height - lag * r)
+        rising = slots + pitch * (2 * path + (1 - lag) * r)
+        for done in range(0, stop - start, length):
+            count = min(length, stop - start - done)
+            x = start + done if step > 0 else stop - 1 - done
+            at, slot = x * candidates, pitch * (x if step > 0 else width - 1 - x)
+            halves = kept + at if step > 0 else sums + (count - 1) * candidates
+            paths = falling + slot, straight + slot, rising + slot
+            windows = own + 4 * x, before + 4 * x, jumps + 4 * x
+            stretch = Stretch(count, step, *windows, costs + at, kept + at, halves, *paths)
+            if narrow:
+                advance32(stretch, terms)
+            else:
+                advance(stretch, terms, chunks, planes)
+            if step < 0:
+                x -= count - 1
+                at, pixel = x * candidates, y * width + x
+                to = (
+                    address_of(winners[0]) + 4 * pixel,
+                    address_of(winners[1]) + pixel,
+                    address_of(winners[2]) + pixel,
+                    address_of(winners[3]) + pixel,
+                )
+                parts, shape = (costs + at, kept + at, sums), (count, chunks, planes)
+                pick_winners(own + 4 * x, parts, penalties[5], *shape, sums + _STRETCH_BYTES, to)
 
 
 @kernel
 def aggregate_view(
-    volume: np.ndarray,
+    descriptors: np.ndarray,
     search_windows: np.ndarray,
+    gain: int,
+    view: int,
     penalties: tuple[int, ...],
     chunks: int,
     planes: int,
-    first: np.ndarray,
+    volumes: np.ndarray,
     winners: tuple[np.ndarray, ...],
 ) -> None:
-    width = chunks * CHUNK
-    work = np.zeros((2 * search_windows.shape[1] + 8) * 4 * planes * width + 128, np.uint8)
-    border = np.empty((2, search_windows.shape[1] + 2), np.int64)
-    # 255 before each candidate that has no neighbour below it: without and with a gap between runs.
-    ends = np.zeros((2, width + 1), np.uint8)
-    ends[0, 0] = ends[1, 0] = ends[0, width] = ends[1, width] = ends[1, width // 2] = 255
-    _sweeps(volume, search_windows, penalties, chunks, planes, first, work, border, ends, winners)
-    keep((work, ends))
+    """`volumes` is room for the costs and for the first sweep's sums, and 128 bytes more."""
+    p1, _, _, _, p1_vertical, _ = penalties
+    (_, height, width), offsets = search_windows.shape, chunks * CHUNK
+    narrow, pitch = planes * offsets == 32, 32 + planes * offsets
+    ends = np.zeros((2, offsets + 1), np.uint8)
+    ends[0, 0] = ends[1, 0] = ends[0, offsets] = ends[1, offsets] = ends[1, offsets // 2] = 255
+    slots = np.full(3 * (width + 2 * height + 2) * pitch + 192, 255 * narrow, np.uint8)
+    level, lines = np.zeros(6 * pitch + 192, np.uint8), np.empty(3 * width + 16, np.uint32)
+    sums = np.empty(_STRETCH_BYTES + WORK_BYTES + 128, np.uint8)
+    scratch = np.empty(scratch_bytes(descriptors), np.uint8)
+    terms = Terms(p1, p1_vertical, address_of(ends), _aligned(level))
+    room = _aligned(slots), address_of(lines) + 4, _aligned(sums), address_of(scratch)
+    given = descriptors, search_windows, gain, view
+    if narrow:  # with constants, the loops over a pixel's vectors disappear
+        _sweeps(given, terms, penalties, 4, 1, _aligned(volumes), room, winners)
+    else:
+        _sweeps(given, terms, penalties, chunks, planes, _aligned(volumes), room, winners)
+    keep((ends, slots, level, lines, sums, scratch))

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from gpu_stereo.backends.cpu.aggregate import aggregate_view
-from gpu_stereo.backends.cpu.aggregate32 import aggregate32
 from gpu_stereo.backends.cpu.census import census_rows
+from gpu_stereo.backends.cpu.chance import figures_rows
 from gpu_stereo.backends.cpu.cost import cost_view
-from gpu_stereo.backends.cpu.cubics import orthorectify_rows, splat_rows
 from gpu_stereo.backends.cpu.fill import MARGIN, fill_rows
+from gpu_stereo.backends.cpu.gridding import splat_rows
+from gpu_stereo.backends.cpu.left_right_check import check_rows
 from gpu_stereo.backends.cpu.median import median_rows
+from gpu_stereo.backends.cpu.projection import orthorectify_rows, sample_rows
 from gpu_stereo.backends.cpu.pyramid import downsample_rows
 from gpu_stereo.backends.cpu.resample import resample_rows
 from gpu_stereo.backends.cpu.search_windows import windows_rows
@@ -25,9 +27,12 @@ from gpu_stereo.backends.cpu.stages import row_kernel
 from gpu_stereo.backends.cpu.subpixel import subpixel_rows
 from gpu_stereo.backends.cpu.triangles import worst_pixels
 from gpu_stereo.backends.layout import FULL_WEIGHT, PAD, Penalties, Window
+from gpu_stereo.backends.portable.chance import square_figures
 from gpu_stereo.backends.portable.decorators import SCATTERING
+from gpu_stereo.backends.portable.evidence import sample_view
 from gpu_stereo.backends.portable.fill import fill
 from gpu_stereo.backends.portable.gridding import splat
+from gpu_stereo.backends.portable.left_right_check import left_right_check
 from gpu_stereo.backends.portable.ortho import orthorectify
 from gpu_stereo.backends.portable.pyramid import downsample
 from gpu_stereo.backends.portable.resample import resample
@@ -42,8 +47,14 @@ _VECTORISED = {
     downsample: downsample_rows,
     resample: resample_rows,
     guided_windows: windows_rows,
+    left_right_check: check_rows,
+    square_figures: figures_rows,
 }
 """Shared stages that are several times faster when neighbouring pixels share their work."""
+
+
+def _plain(halvings: int, taps: int) -> bool:
+    return (halvings, taps) == (0, 1)
 
 
 class CpuBackend(HostArrays):
@@ -101,8 +112,10 @@ class CpuBackend(HostArrays):
             self.over_rows(_VECTORISED[stage], depth * height, *arguments)
         elif stage is splat:
             splat_rows(0, depth * height, *arguments)
-        elif stage is orthorectify and (arguments[7], arguments[10]) == (0, 1):  # halvings, taps
+        elif stage is orthorectify and _plain(arguments[7], arguments[10]) and arguments[2] >= 3:
             self.over_rows(orthorectify_rows, height, *arguments)
+        elif stage is sample_view and _plain(arguments[3], arguments[6]):
+            self.over_rows(sample_rows, height, *arguments)
         elif stage in SCATTERING:
             row_kernel(stage)(0, depth * height, height, width, arguments)
         else:
@@ -124,7 +137,7 @@ class CpuBackend(HostArrays):
         self, volume: Any, search_windows: np.ndarray, window: Window, view: int
     ) -> np.ndarray:
         costs = np.empty((*search_windows.shape[1:], window.candidates), np.uint8)
-        cost_view(volume[0], search_windows, volume[1], window.chunks, window.vertical, view, costs)
+        cost_view(volume[0], search_windows, volume[1], window.chunks, window.planes, view, costs)
         return costs
 
     def aggregate(
@@ -139,17 +152,9 @@ class CpuBackend(HostArrays):
             results = tuple(layer[view] for layer in winners)
             results[0].fill(np.nan)
             size, shape = search_windows[0].size * window.candidates, (window.chunks, window.planes)
-            with self._room(2 * size) as volumes:
-                if window == Window(4):
-                    aggregate32(descriptors, search_windows, gain, view, terms, volumes, results)
-                    return
-                costs, sums = volumes[: 2 * size].reshape(
-                    2, *search_windows.shape[1:], window.candidates
-                )
-                cost_view(
-                    descriptors, search_windows, gain, window.chunks, window.vertical, view, costs
-                )
-                aggregate_view(costs, search_windows[view], terms, *shape, sums, results)
+            with self._room(2 * size + 128) as volumes:
+                given = descriptors, search_windows, gain, view
+                aggregate_view(*given, terms, *shape, volumes, results)
 
         self._each(work, (0, 1))
         return winners

@@ -5,6 +5,7 @@ import numpy as np
 from gpu_stereo.backends.cpu.lines import copy_floats, copy_line
 from gpu_stereo.backends.cpu.simd import (
     address_of,
+    ceil,
     convert,
     first_true,
     floor,
@@ -16,6 +17,7 @@ from gpu_stereo.backends.cpu.simd import (
     reinterpret,
     splat,
     store,
+    true_bits,
     where,
 )
 from gpu_stereo.backends.cpu.sorting import sort_lanes
@@ -24,6 +26,7 @@ from gpu_stereo.jit import inlined, kernel
 
 _WEIGHT_BITS = 2 * FULL_WEIGHT - 1
 _FAR = 1e30
+_TAPS_BYTES = 25 * 32
 
 
 @inlined
@@ -34,8 +37,37 @@ def _slope(centre: int, reach: int) -> np.ndarray:
 
 
 @inlined
-def _quantile(keys: int, values: int, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _weigh(place: int, strides: tuple[int, int], guide: int, fade: float, taps: int) -> tuple:
+    """Stores the values around `place` without their slope, and their weights.
+
+    Gives the sum of the weights, the weighted mean, and the span of the values. The images' lines
+    lie `guide` bytes after those of the values.
+    """
+    own, centre = load(np.float32, 8, place), load(np.float32, 8, place + guide)
+    across, down = _slope(place, 2 * strides[0]), _slope(place, 2 * strides[1])
+    total = moment = splat(np.float32, 8, 0)
+    low = high = own
+    for j in range(5):
+        for i in range(5):
+            at, tap = place + (j - 2) * strides[1] + (i - 2) * strides[0], taps + 32 * (5 * j + i)
+            value = load(np.float32, 8, at) - (across * (i - 2) + down * (j - 2))
+            contrast = magnitude(load(np.float32, 8, at + guide) - centre)
+            weight = where(value == value, maximum(FULL_WEIGHT - floor(contrast * fade), 1), 0)
+            store(tap, value)
+            store(tap + _TAPS_BYTES, weight)
+            low, high = minimum(value, low), maximum(value, high)
+            total, moment = total + weight, moment + weight * minimum(value - own, _FAR)
+    return total, own + moment / total, high - low
+
+
+@inlined
+def _quantile(values: int, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """A key is a value's distance from `own`, with its weight in place of the last bits."""
+    keys = values + 2 * _TAPS_BYTES
+    for tap in range(0, _TAPS_BYTES, 32):
+        apart = reinterpret(np.int32, minimum(load(np.float32, 8, values + tap) - own, _FAR))
+        weight = convert(np.int32, load(np.float32, 8, values + _TAPS_BYTES + tap))
+        store(keys + tap, apart & ~_WEIGHT_BITS | weight)
     sort_lanes(keys, 25)
     below, found = splat(np.int32, 8, 0), load(np.int32, 8, keys)
     for j in range(25):
@@ -79,7 +111,7 @@ def median_rows(
     pitch, first = 4 * lines.shape[1], address_of(lines) + 8 * step
     taps = np.empty(76 * 8, np.float32)
     values = address_of(taps) + 31 & ~31
-    weights, keys, result = values + 25 * 32, values + 50 * 32, first + 10 * pitch
+    result = first + 10 * pitch
     for row in range(start, stop):
         view, y = divmod(row, height)
         for j in range(5):
@@ -94,26 +126,14 @@ def median_rows(
             if idle:
                 store(result + x, own)
                 continue
-            centre = load(np.float32, 8, first + 7 * pitch + x)
-            across = _slope(first + 2 * pitch + x, 8 * step)
-            down = _slope(first + 2 * pitch + x, 2 * pitch)
-            total = splat(np.float32, 8, 0)
-            for j in range(5):
-                for i in range(5):
-                    place, tap = first + j * pitch + x + 4 * (i - 2) * step, 32 * (5 * j + i)
-                    value = load(np.float32, 8, place) - (across * (i - 2) + down * (j - 2))
-                    contrast = magnitude(load(np.float32, 8, place + 5 * pitch) - centre)
-                    weight = maximum(FULL_WEIGHT - floor(contrast * fade), 1)
-                    weight = where(value == value, weight, 0)
-                    apart = reinterpret(np.int32, minimum(value - own, _FAR))
-                    store(keys + tap, apart & ~_WEIGHT_BITS | convert(np.int32, weight))
-                    store(values + tap, value)
-                    store(weights + tap, weight)
-                    total = total + weight
-            wanted = 0 - convert(np.int32, floor(0 - total * (1 - share if view else share)))
-            middle = _quantile(keys, values, own, wanted)
-            if blend:
-                middle = _blended(values, weights, middle, blend)
+            place, strides = first + 2 * pitch + x, (4 * step, pitch)
+            total, middle, span = _weigh(place, strides, 5 * pitch, fade, values)
+            # Values that are all near each other are all blended, whichever is their median.
+            if not blend or true_bits(span > blend):
+                wanted = convert(np.int32, ceil(total * (1 - share if view else share)))
+                middle = _quantile(values, own, wanted)
+                if blend:
+                    middle = _blended(values, values + _TAPS_BYTES, middle, blend)
             store(result + x, where(own == own, middle, own))
         copy_floats(result, address_of(out) + 4 * row * width, width)
     keep((lines, taps))

@@ -10,18 +10,21 @@ from gpu_stereo.backends.cpu.simd import (
     address_of,
     convert,
     floor,
+    keep,
     lane,
     load,
     prefetch,
+    ramp,
     shuffler,
     store,
+    store_first,
     where,
 )
 from gpu_stereo.backends.portable.resample import blend
 from gpu_stereo.geometry.lattice import SPACING
 from gpu_stereo.jit import inlined, kernel
 
-_LEAD_PX = 8
+LEAD_PX = 8
 
 _joined = shuffler(range(8))
 # Within each half of two vectors: the steps of a 4 x 4 transposition.
@@ -38,15 +41,20 @@ def _weights(t: np.ndarray) -> tuple[Any, Any, Any, Any]:
 
 
 @inlined
-def _across(line: int, starts: np.ndarray, weights: tuple[Any, Any, Any, Any]) -> np.ndarray:
-    """For each lane, the weighted sum of the 4 pixels from `starts` on."""
+def four_pixels(line: int, starts: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    """For each lane, the 4 pixels from `starts` on."""
     a = _joined(_four(line, starts, 0), _four(line, starts, 4))
     b = _joined(_four(line, starts, 1), _four(line, starts, 5))
     c = _joined(_four(line, starts, 2), _four(line, starts, 6))
     d = _joined(_four(line, starts, 3), _four(line, starts, 7))
     a, b, c, d = _low(a, b), _low(c, d), _high(a, b), _high(c, d)
-    left = _lower(a, b) * weights[0] + _upper(a, b) * weights[1]
-    return left + (_lower(c, d) * weights[2] + _upper(c, d) * weights[3])
+    return _lower(a, b), _upper(a, b), _lower(c, d), _upper(c, d)
+
+
+@inlined
+def _across(line: int, starts: np.ndarray, weights: tuple[Any, Any, Any, Any]) -> np.ndarray:
+    a, b, c, d = four_pixels(line, starts)
+    return a * weights[0] + b * weights[1] + (c * weights[2] + d * weights[3])
 
 
 @inlined
@@ -86,12 +94,12 @@ def bicubic_line(image: np.ndarray, places: np.ndarray, count: int, ahead: int) 
 
 
 @inlined
-def lead(image: np.ndarray, across: float, down: float) -> int:
-    """`ahead`, from the step between a line and the next."""
+def lead(width: int, across: float, down: float, reach: int) -> int:
+    """`ahead` by `reach` pixels in an image of that width, from the step between lines."""
     length = math.hypot(across, down)
-    if not length > 0:
+    if not 0 < length < np.inf:
         return 0
-    return int(down / length * _LEAD_PX + 1) * image.shape[1] + int(across / length * _LEAD_PX + 1)
+    return round(down / length * reach) * width + round(across / length * reach)
 
 
 @kernel
@@ -111,19 +119,25 @@ def resample_rows(
     spacing = SPACING >> halvings
     share = float32(1 / spacing)
     places = np.zeros((3, spacing + 8), np.float32)
-    ahead = lead(image, lattice[1, 0, 0] - lattice[0, 0, 0], lattice[1, 0, 1] - lattice[0, 0, 1])
+    across, down = lattice[1, 0, 0] - lattice[0, 0, 0], lattice[1, 0, 1] - lattice[0, 0, 1]
+    ahead = lead(image.shape[1], across, down, LEAD_PX)
     for y in range(start, stop):
         line, j, t = out[view, y], y // spacing, float32(y % spacing) * share
-        for x in range(len(line)):
-            line[x] = np.nan
         first, last = max(spans[y, 0], 0), min(spans[y, 1], len(line))
-        for i in range(first // spacing, -(-last // spacing)):
-            for axis in range(2):
-                a, b = lattice[j, i, axis], lattice[j, i + 1, axis]
-                c, d = lattice[j + 1, i, axis], lattice[j + 1, i + 1, axis]
-                for x in range(spacing):
-                    s = float32(np.int32(x)) * share
-                    places[axis, x] = blend(blend(a, b, s), blend(c, d, s), t)
-            bicubic_line(image, places, spacing, ahead)
-            for x in range(max(first - i * spacing, 0), min(last - i * spacing, spacing)):
-                line[np.uint64(i * spacing + x)] = (places[2, x] - low) * gain
+        for i in range(-(-len(line) // spacing)):
+            left, to = i * spacing, address_of(line) + 4 * i * spacing
+            if first < left + spacing and left < last:
+                for axis in range(2):
+                    a, b = lattice[j, i, axis], lattice[j, i + 1, axis]
+                    c, d = lattice[j + 1, i, axis], lattice[j + 1, i + 1, axis]
+                    for x in range(0, spacing, 8):
+                        s = (ramp(np.float32, 8) + x) * share
+                        place = blend(blend(a, b, s), blend(c, d, s), t)
+                        store(address_of(places[axis]) + 4 * x, place)
+                bicubic_line(image, places, spacing, ahead)
+            for x in range(0, spacing, 8):
+                columns = ramp(np.int32, 8) + (left + x)
+                value = (load(np.float32, 8, address_of(places[2]) + 4 * x) - low) * gain
+                value = where((columns >= first) & (columns < last), value, np.nan)
+                store_first(to + 4 * x, value, min(spacing, len(line) - left) - x)
+    keep(places)

@@ -5,6 +5,7 @@ Memory is named by address (`array.ctypes.data` plus bytes), unaligned and unche
 A scalar beside a vector is cast to the vector's element and repeated.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -107,6 +108,7 @@ _bind(operator.add, _instruction("add", "fadd"))
 _bind(operator.sub, _instruction("sub", "fsub"))
 _bind(operator.mul, _instruction("mul", "fmul"))
 _bind(operator.truediv, _instruction("", "fdiv"))
+_bind(operator.floordiv, _instruction("udiv"))
 _bind(operator.and_, _instruction("and_"))
 _bind(operator.or_, _instruction("or_"))
 _bind(operator.xor, _instruction("xor"))
@@ -157,6 +159,7 @@ def _unary(name: Callable[[Vector], str], reduces: bool = False) -> Any:
 count_bits = _unary(lambda _: "ctpop")
 magnitude = _unary(lambda _: "fabs")
 floor = _unary(lambda _: "floor")
+ceil = _unary(lambda _: "ceil")
 least = _unary(lambda vector: f"vector.reduce.{vector.prefix()}min", reduces=True)
 
 
@@ -169,6 +172,24 @@ def first_true(_: Any, mask: Any) -> Any:
         return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
 
     return types.int64(mask), codegen
+
+
+@intrinsic
+def true_bits(_: Any, mask: Any) -> Any:
+    """A whole number with a bit for each lane that is set."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), ir.IntType(64))
+
+    return types.int64(mask), codegen
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Its place in a whole number that is not 0."""
+    return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(
+        *args, cgutils.true_bit
+    )
 
 
 @intrinsic
@@ -210,6 +231,85 @@ def store(_: Any, address: Any, value: Any) -> Any:
     return types.none(types.int64, value), codegen
 
 
+def _first_lanes(context: Any, builder: Any, vector: Vector, count: Any) -> Any:
+    indices = Vector(types.int32, vector.lanes)
+    limit = _spread(context, builder, count, types.int64, indices)
+    return builder.icmp_signed("<", ir.Constant(indices.llvm, list(range(vector.lanes))), limit)
+
+
+@intrinsic
+def load_first(_: Any, element: Any, lanes: Any, address: Any, count: Any) -> Any:
+    """For the end of a row: lanes from `count` on are not read, and are NaN or 0."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(element.instance_type, lanes.literal_value)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[2], vector.llvm.as_pointer())
+        result = cgutils.alloca_once(builder, vector.llvm)
+        whole = builder.icmp_signed(">=", args[3], args[3].type(vector.lanes))
+        with builder.if_else(whole, likely=True) as (then, otherwise):
+            with then:
+                builder.store(builder.load(pointer, align=1, typ=vector.llvm), result)
+            with otherwise:
+                mask = _first_lanes(context, builder, vector, args[3])
+                rest = ir.Constant(vector.llvm, [math.nan if vector.real else 0] * vector.lanes)
+                given = pointer, ir.IntType(32)(1), mask, rest
+                builder.store(
+                    _intrinsic_call(builder, "masked.load", vector, vector.llvm, *given), result
+                )
+        return builder.load(result)
+
+    return vector(element, lanes, types.int64, types.int64), codegen
+
+
+@intrinsic
+def store_first(_: Any, address: Any, value: Any, count: Any) -> Any:
+    """Likewise, lanes from `count` on are not written."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[0], value.llvm.as_pointer())
+        whole = builder.icmp_signed(">=", args[2], args[2].type(value.lanes))
+        with builder.if_else(whole, likely=True) as (then, otherwise):
+            with then:
+                builder.store(args[1], pointer, align=1)
+            with otherwise:
+                mask = _first_lanes(context, builder, value, args[2])
+                given = args[1], pointer, ir.IntType(32)(1), mask
+                _intrinsic_call(builder, "masked.store", value, ir.VoidType(), *given)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, value, types.int64), codegen
+
+
+@intrinsic
+def poke(_: Any, element: Any, address: Any, value: Any) -> Any:
+    """Stores one scalar, as that type."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = context.cast(builder, args[2], signature.args[2], element.instance_type)
+        builder.store(scalar, builder.inttoptr(args[1], scalar.type.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(element, types.int64, value), codegen
+
+
+@intrinsic
+def gather(_: Any, element: Any, address: Any, indices: Any) -> Any:
+    """The elements at `indices` of the array that begins at `address`."""
+    vector = Vector(element.instance_type, indices.lanes)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, result = vector.llvm.element, ir.Constant(vector.llvm, ir.Undefined)
+        first = builder.inttoptr(args[1], kind.as_pointer())
+        for k in map(ir.IntType(32), range(vector.lanes)):
+            place = builder.gep(first, [builder.extract_element(args[2], k)], source_etype=kind)
+            result = builder.insert_element(result, builder.load(place, typ=kind), k)
+        return result
+
+    return vector(element, types.int64, indices), codegen
+
+
 @intrinsic
 def prefetch(_: Any, address: Any) -> Any:
     """Asks for memory that will soon be read; any address is safe."""
@@ -237,11 +337,24 @@ def splat(_: Any, element: Any, lanes: Any, value: Any) -> Any:
 
 
 @intrinsic
+def ramp(_: Any, element: Any, lanes: Any) -> Any:
+    """0, 1, 2 and so on."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(element.instance_type, lanes.literal_value)
+    return vector(element, lanes), lambda *_: ir.Constant(vector.llvm, list(range(vector.lanes)))
+
+
+@intrinsic
 def convert(_: Any, element: Any, value: Any) -> Any:
-    """Each lane widened or cut to a whole-number type."""
+    """Each lane as another type. Floats are cut towards 0, and must fit."""
     vector = Vector(element.instance_type, value.lanes)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if vector.real:
+            return (builder.sitofp if value.element.signed else builder.uitofp)(
+                args[1], vector.llvm
+            )
         if value.real:
             return builder.fptosi(args[1], vector.llvm)
         if vector.element.bitwidth < value.element.bitwidth:

@@ -1,45 +1,62 @@
-"""The Lucas-Kanade step: residuals row by row, then their sums for 16 pixels at a time."""
+"""The Lucas-Kanade step: residuals row by row, then their sums for 8 pixels at a time."""
 
 import numpy as np
-from numpy import float32
 
-from gpu_stereo.backends.cpu.lines import copy_floats
+from gpu_stereo.backends.cpu.resample import four_pixels
 from gpu_stereo.backends.cpu.simd import (
     address_of,
+    convert,
+    floor,
     keep,
     load,
+    load_first,
     magnitude,
     maximum,
     minimum,
+    ramp,
+    shuffler,
     splat,
     store,
+    store_first,
+    true_bits,
     where,
 )
 from gpu_stereo.jit import inlined, kernel
+
+_shifted = shuffler(range(7, 15))
 
 
 @inlined
 def _residuals(
     offset_map: np.ndarray, dy: np.ndarray, images: np.ndarray, view: int, y: int, line: np.ndarray
 ) -> None:
-    """Fills `line` with offset, slope and residual, two columns in."""
-    _, height, width = offset_map.shape
-    half, other = float32(0.5), 1 - view
-    for x in range(width):
-        offset = offset_map[view, y, x] if 0 <= y < height else float32(np.nan)
-        line[0, x + 2], line[2, x + 2] = offset, np.nan
-        if offset != offset:
+    """Fills `line` with offset, slope and residual, two columns in; with NaN for none."""
+    (_, height, width), pitch = offset_map.shape, line.strides[0]
+    for x in range(0, width, 8):
+        to, at, left = address_of(line) + 4 * x + 8, (view * height + y) * width + x, width - x
+        store(to, splat(np.float32, 8, np.nan))
+        if not 0 <= y < height:
             continue
-        whole = np.floor(offset)
-        t, i, j = offset - whole, x + int(whole), y + dy[view, y, x]
-        if 1 <= i < width - 2 and 0 <= j < height and 1 <= x < width - 1:
-            a, b = images[other, j, i - 1], images[other, j, i]
-            c, d = images[other, j, i + 1], images[other, j, i + 2]
-            k1, k2 = (c - a) * half, a - float32(2.5) * b + float32(2) * c - half * d
-            k3 = (d - a) * half + float32(1.5) * (b - c)
-            own = (images[view, y, x + 1] - images[view, y, x - 1]) * float32(0.25)
-            line[1, x + 2] = (k1 + t * (float32(2) * k2 + float32(3) * t * k3)) * half + own
-            line[2, x + 2] = images[view, y, x] - (b + t * (k1 + t * (k2 + t * k3)))
+        offset = load_first(np.float32, 8, address_of(offset_map) + 4 * at, left)
+        whole, columns = floor(offset), ramp(np.int32, 8) + x
+        i = whole + convert(np.float32, columns)
+        j = convert(np.int32, load_first(np.int8, 8, address_of(dy) + at, left)) + y
+        inside = (i >= 1) & (i < width - 2) & (j >= 0) & (j < height)
+        inside = inside & (columns >= 1) & (columns < width - 1)
+        if not true_bits(inside):
+            continue
+        starts = where(inside, j * width + convert(np.int32, where(inside, i, 0)) - 1, 0)
+        a, b, c, d = four_pixels(address_of(images) + 4 * (1 - view) * height * width, starts)
+        t, k1, k2 = offset - whole, (c - a) * 0.5, a - b * 2.5 + c * 2 - d * 0.5
+        k3, own = (d - a) * 0.5 + (b - c) * 1.5, address_of(images) + 4 * at
+        here = load_first(np.float32, 8, own, left)
+        before = load_first(np.float32, 8, own - 4, left) if x else _shifted(here, here)
+        rise = load_first(np.float32, 8, own + 4, left - 1) - before
+        slope = (k1 + t * (k2 * 2 + t * 3 * k3)) * 0.5 + rise * 0.25
+        residual = here - (b + t * (k1 + t * (k2 + t * k3)))
+        store(to, where(inside & (slope == slope) & (residual == residual), offset, np.nan))
+        store(to + pitch, slope)
+        store(to + 2 * pitch, residual)
 
 
 @kernel
@@ -53,28 +70,31 @@ def subpixel_rows(
     out: np.ndarray,
 ) -> None:
     _, height, width = offset_map.shape
-    ring = np.full((6, 3, width + 20), np.nan, np.float32)
-    pitch, base, result = 4 * (width + 20), address_of(ring), address_of(ring[5])
+    ring = np.full((5, 3, width + 12), np.nan, np.float32)
+    pitch, base = ring.strides[1], address_of(ring)
     for row in range(start, stop):
         view, y = divmod(row, height)
         for j in range(-2 if row == start or y == 0 else 2, 3):
             _residuals(offset_map, dy, images, view, y + j, ring[(y + j) % 5])
-        for x in range(0, 4 * width, 64):
-            own = load(np.float32, 16, base + y % 5 * 3 * pitch + x + 8)
-            n = sg = se = gg = ge = ee = splat(np.float32, 16, 0)
-            for j in range(y - 2, y + 3):
+        top = (y + 3) % 5
+        for x in range(0, width, 8):
+            at = 4 * (row * width + x)
+            own = load_first(np.float32, 8, address_of(offset_map) + at, width - x)
+            if not true_bits(own == own):
+                store_first(address_of(out) + at, own, width - x)
+                continue
+            n = sg = se = gg = ge = ee = splat(np.float32, 8, 0)
+            for j in range(top, top + 5):
                 for i in range(5):
-                    place = base + j % 5 * 3 * pitch + x + 4 * i
-                    apart = load(np.float32, 16, place) - own
-                    g = load(np.float32, 16, place + pitch)
-                    e = load(np.float32, 16, place + 2 * pitch) + g * apart
-                    counts = (magnitude(apart) <= 1) & (e == e)
+                    place = base + (j if j < 5 else j - 5) * 3 * pitch + 4 * (x + i)
+                    apart = load(np.float32, 8, place) - own
+                    g, counts = load(np.float32, 8, place + pitch), magnitude(apart) <= 1
+                    e = load(np.float32, 8, place + 2 * pitch) + g * apart
                     g, e = where(counts, g, 0), where(counts, e, 0)
-                    n, sg, se = where(counts, n + 1, n), sg + g, se + e
+                    n, sg, se = n + where(counts, splat(np.float32, 8, 1), 0), sg + g, se + e
                     gg, ge, ee = gg + g * g, ge + g * e, ee + e * e
             gg, ge, ee = gg - sg * sg / n + 0.01, ge - sg * se / n, ee - se * se / n
             noise = maximum(ee - ge * ge / gg, 0)
             step = minimum(maximum(ge / (gg + noise * damping), -0.75), 0.75)
-            store(result + x, where(n > 8, own + step, own))
-        copy_floats(result, address_of(out) + 4 * row * width, width)
+            store_first(address_of(out) + at, where(n > 8, own + step, own), width - x)
     keep(ring)

@@ -37,7 +37,7 @@ def square_extremes(z: int, y: int, x: int, heights: Float32_3D, out: Float32_3D
 
 
 @portable
-def _ray(slopes: Array, shift: int, y: int, x: int) -> tuple[Real, Real, Real]:
+def ray_step(slopes: Array, shift: int, y: int, x: int) -> tuple[Real, Real, Real]:
     """The step across, down and up that takes a ray one cell on."""
     across, down = slopes[0, y >> shift, x >> shift], slopes[1, y >> shift, x >> shift]
     up = float32(1) / max(max(abs(across), abs(down)), float32(1e-6))
@@ -50,7 +50,7 @@ def ray_ceilings(
 ) -> None:
     """The highest ground that could block a ray from each square."""
     _, rows, columns = extremes.shape
-    across, down, up = _ray(slopes, shift, SQUARE * y, SQUARE * x)
+    across, down, up = ray_step(slopes, shift, SQUARE * y, SQUARE * x)
     floor, ceiling = extremes[0, y, x], float32(-np.inf)
     for k in range(max(rows, columns) if floor < float32(np.inf) else 0):
         u = np.int32(math.floor(float32(x) + float32(k) * across + float32(0.5)))
@@ -71,7 +71,7 @@ def _occluder_distance(
     heights: Array, slopes: Array, shift: int, ceilings: Array, clearance: Real, y: int, x: int
 ) -> int:
     """The cells along a cell's ray to the ground that blocks it; 0 if none does."""
-    across, down, up = _ray(slopes, shift, y, x)
+    across, down, up = ray_step(slopes, shift, y, x)
     ceiling, ray = ceilings[y >> SQUARE_BITS, x >> SQUARE_BITS], heights[0, y, x] + clearance
     column, row, distance = float32(x) + float32(0.5), float32(y) + float32(0.5), 0
     columns, rows = float32(heights.shape[2]), float32(heights.shape[1])
