@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_stereo.backends.cpu.resample import bicubic_line, lead
+from gpu_stereo.backends.cpu.resample import LEAD_PX, bicubic_line, lead
 from gpu_stereo.backends.portable.ortho import hidden_cells
 from gpu_stereo.backends.select import select_backend
 from gpu_stereo.geometry.cameras.base import Camera, Floats
@@ -108,7 +108,9 @@ def _sample(
     out = np.empty((len(bands), xs.shape[0], xs.shape[1]), np.float32)
     positions = np.zeros((3, xs.shape[1] + 8), np.float32)
     middle = xs.shape[1] // 2
-    ahead = lead(bands[0], xs[-1, middle] - xs[0, middle], ys[-1, middle] - ys[0, middle])
+    ahead = lead(
+        bands[0].shape[1], xs[-1, middle] - xs[0, middle], ys[-1, middle] - ys[0, middle], LEAD_PX
+    )
     for j in range(xs.shape[0]):
         for i in range(xs.shape[1]):
             positions[0, i] = (xs[j, i] + (0.5 - x0)) * scale - 0.5
