@@ -15,7 +15,7 @@ import gpu_stereo
 ROOT = Path(__file__).parents[1]
 # Each may import only from the rows above its own.
 LAYERS = [
-    {"errors", "threads", "blur", "jit"},
+    {"errors", "threads", "blur", "jit", "percentiles"},
     {"geometry"},
     {"backends"},
     {"orientation", "matching"},

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gpu_stereo.geometry.cameras.base import Camera, Floats
 from gpu_stereo.geometry.geodesy import from_ecef, to_ecef
+from gpu_stereo.jit import kernel
 
 _CHORD_M = 10.0
 _PARALLEL = 1e-10  # the normal matrix's determinant for rays about 0.001 degrees apart
@@ -57,29 +58,56 @@ def intersect_tracks(
             levels = heights[point[rows]] + np.array([[0], [_CHORD_M]])
             x, y = pixels[rows].T
             ends[:, rows] = to_ecef(*camera.locate(x, y, levels), levels)
-        usable = np.isfinite(ends).all(axis=(0, 2))
-        nearest, miss = _nearest(ends[0, usable], ends[1, usable], point[usable], count)
+        nearest, miss = _nearest(ends, np.ascontiguousarray(point, np.int64), count)
         previous, (lon, lat, heights) = heights, from_ecef(nearest)
         if not (np.abs(heights - previous) > _CHORD_M).any():
             break
     return Intersection(lon, lat, heights, miss)
 
 
-def _nearest(start: Floats, end: Floats, point: np.ndarray, count: int) -> tuple[Floats, Floats]:
-    direction = (end - start) / np.linalg.norm(end - start, axis=-1, keepdims=True)
-    across = np.eye(3) - direction[:, :, None] * direction[:, None, :]
-    origin = np.zeros((count, 3))
-    origin[point] = start
-    start = start - origin[point]
-    normal = sum_by(point, across, count)
-    solvable = np.linalg.det(normal) > _PARALLEL
-    rhs = sum_by(point, across @ start[..., None], count)
-    nearest = np.full((count, 3), np.nan)
-    nearest[solvable] = np.linalg.solve(normal[solvable], rhs[solvable])[..., 0]
-    squares = ((across @ (nearest[point] - start)[..., None]) ** 2).sum(axis=(1, 2))
-    rays = np.maximum(np.bincount(point, minlength=count), 1)
-    miss = 2 * np.sqrt(sum_by(point, squares, count) / rays)
-    return origin + nearest, np.where(solvable, miss, np.nan)
+@kernel
+def _nearest(ends: Floats, point: np.ndarray, count: int) -> tuple[Floats, Floats]:
+    """From the rays through `ends`, which is (2, ray, 3). A ray with NaN is left out."""
+    origin, rays = np.zeros((count, 3)), np.zeros(count)
+    normal, rhs, squares = np.zeros((count, 3, 3)), np.zeros((count, 3)), np.zeros(count)
+    start, direction = np.empty(3), np.empty(3)
+    for k in range(len(point)):
+        p, length = point[k], 0.0
+        for i in range(3):
+            direction[i] = ends[1, k, i] - ends[0, k, i]
+            length += direction[i] ** 2
+        if not length < np.inf:
+            continue
+        for i in range(3):
+            origin[p, i] = origin[p, i] if rays[p] else ends[0, k, i]
+            start[i] = ends[0, k, i] - origin[p, i]
+        rays[p] += 1
+        for i in range(3):
+            away = 0.0
+            for j in range(3):
+                across = (i == j) - direction[i] * direction[j] / length
+                normal[p, i, j] += across
+                away += across * start[j]
+            rhs[p, i] += away
+            squares[p] += away * away
+
+    nearest, miss, adjugate = np.empty((count, 3)), np.empty(count), np.empty((3, 3))
+    for p in range(count):
+        n, determinant = normal[p], 0.0
+        for i in range(3):
+            for j in range(3):
+                a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+                adjugate[i, j] = n[a, c] * n[b, d] - n[a, d] * n[b, c]
+            determinant += n[i, 0] * adjugate[i, 0]
+        scale = 1 / determinant if determinant > _PARALLEL else np.nan
+        for i in range(3):
+            step = 0.0
+            for j in range(3):
+                step += scale * adjugate[i, j] * rhs[p, j]
+            nearest[p, i] = origin[p, i] + step
+            squares[p] -= step * rhs[p, i]
+        miss[p] = 2 * np.sqrt(abs(squares[p]) / rays[p])
+    return nearest, miss
 
 
 def sum_by(group: np.ndarray, values: Floats, count: int) -> Floats:

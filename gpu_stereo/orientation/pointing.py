@@ -15,6 +15,7 @@ from gpu_stereo.jit import inlined, kernel
 from gpu_stereo.orientation.tiepoints.crops import windows
 from gpu_stereo.orientation.tiepoints.ncc import corners, correlate
 from gpu_stereo.orientation.tiepoints.patches import sample_rectangle
+from gpu_stereo.percentiles import percentile
 
 COARSE_RADIUS = 6
 FINE_RADIUS = 9
@@ -208,17 +209,39 @@ def _highpass_ncc(left: np.ndarray, right: np.ndarray) -> float:
     return both / (np.sqrt(lefts * rights) + 1e-300)
 
 
+@kernel
+def _nearest_points(places: Floats, count: int) -> np.ndarray:
+    """For each row of (x, y, ...), the numbers of the `count` nearest, beginning with its own."""
+    count = min(count, len(places))
+    nearest, squares = np.zeros((len(places), count), np.int64), np.empty(count)
+    for k in range(len(places)):
+        for n in range(count):
+            squares[n] = np.inf
+        for other in range(len(places)):
+            square = (places[other, 0] - places[k, 0]) ** 2 + (places[other, 1] - places[k, 1]) ** 2
+            if square < squares[count - 1]:
+                n = count - 1
+                while n and squares[n - 1] > square:
+                    squares[n], nearest[k, n], n = squares[n - 1], nearest[k, n - 1], n - 1
+                squares[n], nearest[k, n] = square, other
+    return nearest
+
+
+@kernel
 def _locally_consistent(points: Floats) -> np.ndarray:
     """Mark the matches that agree with two of their nearest neighbours; false ones scatter."""
-    if not len(points):
-        return np.zeros(0, bool)
-    apart = points[:, None, _LEFT] - points[None, :, _LEFT]
-    distance = np.sqrt(apart[..., 0] ** 2 + apart[..., 1] ** 2)
-    nearest = np.argsort(distance, axis=1)[:, 1:9]
-    shift = points[:, _RIGHT] - points[:, _LEFT]
-    differs = np.abs(shift[nearest] - shift[:, None])
-    allowed = 4 + 0.25 * np.take_along_axis(distance, nearest, axis=1)
-    return ((differs[..., 0] < allowed) & (differs[..., 1] < 1.5)).sum(axis=1) >= 2
+    nearest, consistent = _nearest_points(points, np.int64(9)), np.zeros(len(points), np.bool_)
+    for k in range(len(points)):
+        agreeing = 0
+        for other in nearest[k, 1:]:
+            dx, dy = points[other, 0] - points[k, 0], points[other, 1] - points[k, 1]
+            along, across = (
+                points[other, 2] - points[k, 2] - dx,
+                points[other, 3] - points[k, 3] - dy,
+            )
+            agreeing += abs(along) < 4 + 0.25 * np.sqrt(dx * dx + dy * dy) and abs(across) < 1.5
+        consistent[k] = agreeing >= 2
+    return consistent
 
 
 def near_mode(values: Floats, width: float = 0.75) -> np.ndarray:
@@ -240,18 +263,16 @@ def fit_y_parallax(
     place = np.column_stack(frame.place(0, *matches.left.T))
     y_parallax = frame.place(1, *matches.right.T)[1] - place[:, 1]
     design = np.column_stack([np.ones(len(matches)), place / 1000])
-    plane = np.array([np.median(y_parallax[near_mode(y_parallax)]), 0, 0])
+    plane = np.array([percentile(y_parallax[near_mode(y_parallax)], 50), 0, 0])
+    damping = np.diag([0, 0.1, 0.1])
     for scale in (1.0, 0.5, 0.3, 0.3):
         weighted = design.T / (1 + ((y_parallax - design @ plane) / scale) ** 2)
-        plane = np.linalg.solve(weighted @ design + np.diag([0, 0.1, 0.1]), weighted @ y_parallax)
+        plane = np.linalg.solve(weighted @ design + damping, weighted @ y_parallax)
     residual = y_parallax - design @ plane
     # Noise averages out among neighbours; jitter and curvature do not.
-    distance = np.linalg.norm(place[:, None] - place[None], axis=-1)
-    local = np.median(
-        residual[np.argsort(distance, axis=1)[:, : max(7, len(residual) // 12)]], axis=1
-    )
+    local = percentile(residual[_nearest_points(place, max(7, len(residual) // 12))], 50)
     coefficients = (float(plane[0]), float(plane[1] / 1000), float(plane[2] / 1000))
-    return coefficients, float(np.percentile(np.abs(local), 90))
+    return coefficients, float(percentile(np.abs(local), 90))
 
 
 def pointing_errors(cameras: tuple[Camera, Camera], matches: Matches) -> tuple[Floats, Floats]:

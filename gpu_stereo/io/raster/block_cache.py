@@ -3,7 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress, groupby
 from typing import Any
@@ -13,6 +13,7 @@ from rasterio.windows import Window
 
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.raster.dataset import open_raster
+from gpu_stereo.io.raster.deflated_tiles import DeflatedTiles
 
 LEAST_BYTES = 64 << 20
 _MIN_SIDE = 512
@@ -20,14 +21,14 @@ _PROPERTIES = {
     *("name", "driver", "compression", "width", "height", "count", "indexes", "dtypes"),
     *("block_shapes", "nodatavals", "colorinterp", "mask_flag_enums"),
 }
-_Key = tuple[str, tuple[int, ...], Box]
+_Key = tuple[str, tuple[int, ...], int, int]
 
 
 @dataclass
 class _Entry:
     """`decoded` is set once the thread that made the entry is done, even if it failed."""
 
-    decoded: threading.Event = field(default_factory=threading.Event)
+    decoded: threading.Event
     values: np.ndarray | None = None
     counted: int = 0
 
@@ -61,6 +62,7 @@ class DecodedBlocks:
         self.size, self._held, self._lock = size, 0, threading.Lock()
         self._blocks: OrderedDict[_Key, _Entry] = OrderedDict()
         self._properties: dict[str, dict[str, Any]] = {}
+        self._tiles: dict[tuple[str, int], DeflatedTiles | None] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A cluster's worker starts with none."""
@@ -70,53 +72,66 @@ class DecodedBlocks:
         """As `open_raster`, but the file stays closed while the cache has all that is read."""
         return _LazyDataset(path, self._properties.setdefault(path, {}))
 
-    def read(self, dataset: Any, bands: tuple[int, ...], box: Box) -> np.ndarray:
+    def read(
+        self, dataset: Any, bands: tuple[int, ...], box: Box, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """As `dataset.read`, for a box inside it."""
-        whole, dtype = Box(0, 0, dataset.width, dataset.height), dataset.dtypes[bands[0] - 1]
+        dtype = np.dtype(dataset.dtypes[bands[0] - 1])
         rows, columns = (n * -(-_MIN_SIDE // n) for n in dataset.block_shapes[bands[0] - 1])
-        xs = range(box.x // columns * columns, box.x + box.width, columns)
-        ys = range(box.y // rows * rows, box.y + box.height, rows)
-        needed = len(xs) * columns * len(ys) * rows * len(bands) * np.dtype(dtype).itemsize
+        right, bottom = box.x + box.width, box.y + box.height
+        xs = range(box.x // columns * columns, right, columns)
+        ys = range(box.y // rows * rows, bottom, rows)
+        if out is None:
+            out = np.empty((len(bands), box.height, box.width), dtype)
+        needed = len(xs) * columns * len(ys) * rows * len(bands) * dtype.itemsize
         if 2 * needed > self.size or (dataset.driver == "GTiff" and not dataset.compression):
-            return dataset.read(bands, window=Window(*box))
-        out = np.empty((len(bands), box.height, box.width), dtype)
+            return dataset.read(bands, window=Window(*box), out=out)
+        across = [slice(max(box.x - x, 0), right - x) for x in xs]
         for y in ys:
-            blocks = [Box(x, y, columns, rows).clipped(whole) for x in xs]
-            for block, values in zip(blocks, self._row(dataset, bands, blocks), strict=True):
-                part = block.clipped(box)
-                out[:, *part.slices(box)] = values[:, *part.slices(block)]
+            blocks = self._row(dataset, bands, xs, y, min(rows, dataset.height - y))
+            top = max(box.y - y, 0)
+            parts = [b[:, top : bottom - y, part] for b, part in zip(blocks, across, strict=True)]
+            np.concatenate(parts, 2, out[:, y + top - box.y : y + rows - box.y])
         return out
 
-    def _row(self, dataset: Any, bands: tuple[int, ...], blocks: list[Box]) -> list[np.ndarray]:
+    def _row(
+        self, dataset: Any, bands: tuple[int, ...], xs: range, y: int, height: int
+    ) -> list[np.ndarray]:
         """Blocks side by side. A thread that needs one which another is decoding waits for it."""
-        keys = [(dataset.name, bands, block) for block in blocks]
+        name, decoded = dataset.name, threading.Event()
+        keys = [(name, bands, x, y) for x in xs]
         with self._lock:
             missing = [key not in self._blocks for key in keys]
-            entries = [self._blocks.pop(key, _Entry()) for key in keys]
+            entries = [self._blocks.pop(key, None) or _Entry(decoded) for key in keys]
             self._blocks.update(zip(keys, entries, strict=True))
+
+        def read(first: int, count: int) -> np.ndarray:
+            width = min(count * xs.step, dataset.width - xs[first])
+            return self._decoded(dataset, bands, Box(xs[first], y, width, height))
+
         try:
-            for decode, run in groupby(range(len(blocks)), missing.__getitem__):
-                if decode:
-                    self._decode(dataset, bands, {blocks[k]: entries[k] for k in run})
+            for decode, group in groupby(range(len(xs)), missing.__getitem__):
+                if decode:  # in one read, since each holds Python's lock for a while
+                    run = list(group)
+                    values = read(run[0], len(run))
+                    for n, k in enumerate(run):
+                        entries[k].values = values[..., n * xs.step : (n + 1) * xs.step]
         finally:
-            for entry in compress(entries, missing):
-                entry.decoded.set()
+            decoded.set()
             self._trim(compress(zip(keys, entries, strict=True), missing))
         for entry in entries:
-            entry.decoded.wait()
-        return [
-            dataset.read(bands, window=Window(*block)) if entry.values is None else entry.values
-            for block, entry in zip(blocks, entries, strict=True)
-        ]
+            if entry.values is None:
+                entry.decoded.wait()
+        return [read(k, 1) if e.values is None else e.values for k, e in enumerate(entries)]
 
-    @staticmethod
-    def _decode(dataset: Any, bands: tuple[int, ...], entries: dict[Box, _Entry]) -> None:
-        """In one read, since each holds Python's lock for a while."""
-        run = next(iter(entries))._replace(width=sum(block.width for block in entries))
-        values = np.empty((len(bands), run.height, run.width), dataset.dtypes[bands[0] - 1])
-        dataset.read(bands, window=Window(*run), out=values)
-        for block, entry in entries.items():
-            entry.values = values[:, *block.slices(run)]
+    def _decoded(self, dataset: Any, bands: tuple[int, ...], box: Box) -> np.ndarray:
+        values = np.empty((len(bands), box.height, box.width), dataset.dtypes[bands[0] - 1])
+        for band, plane in zip(bands, values, strict=True):
+            if (key := (dataset.name, band)) not in self._tiles:
+                self._tiles[key] = DeflatedTiles.of(dataset, band)
+            if not ((tiles := self._tiles[key]) and tiles.read(box, plane)):
+                return dataset.read(bands, window=Window(*box), out=values)
+        return values
 
     def _trim(self, added: Iterable[tuple[_Key, _Entry]]) -> None:
         with self._lock:

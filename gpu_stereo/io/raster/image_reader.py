@@ -15,6 +15,7 @@ from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import PathLike
 from gpu_stereo.io.raster.block_cache import DecodedBlocks
 from gpu_stereo.io.raster.dataset import open_raster, reading
+from gpu_stereo.jit import kernel
 from gpu_stereo.landcover.morphology import over_squares
 
 Pixels = NDArray[np.float32]
@@ -99,18 +100,21 @@ class ImageReader:
         if not (plain and dtype in ("uint8", "uint16")):
             values = self.read(box, reduce)
             return Crop(values, box, reduce, not np.isnan(values.min()))
+        pixels = np.empty((box.height, box.width), dtype)
+        rows, columns = inside.slices(box)
         with reading(self.path):
-            raw = self._raw(inside)
-            ends = raw.min(), raw.max()
+            raw = self._raw(inside, pixels[None, rows, columns])
+            ends = _ends(pixels, rows.start, rows.stop, columns.start, columns.stop)
             voids = [void for void in self._voids(inside, raw, ends) if void.any()]
         if ends[1] == UINT16_VOID:
-            raw = np.minimum(raw, UINT16_VOID - 1)
+            np.minimum(raw, UINT16_VOID - 1, out=raw)
         if inside == box and not voids:
-            return Crop(raw[0], box, 1, True)
-        pixels = np.full((box.height, box.width), UINT16_VOID, np.uint16)
-        pixels[inside.slices(box)] = raw[0]
+            return Crop(pixels, box, 1, True)
+        pixels = pixels.astype(np.uint16, copy=False)
+        pixels[: rows.start] = pixels[rows.stop :] = UINT16_VOID
+        pixels[:, : columns.start] = pixels[:, columns.stop :] = UINT16_VOID
         for void in voids:
-            np.copyto(pixels[inside.slices(box)], UINT16_VOID, where=void)
+            np.copyto(pixels[rows, columns], UINT16_VOID, where=void)
         return Crop(pixels, box)
 
     def read_bands(self, box: Box, reduce: int = 1) -> Pixels:
@@ -166,10 +170,10 @@ class ImageReader:
                 np.copyto(values, np.nan, where=void)
         return out
 
-    def _raw(self, box: Box) -> np.ndarray:
+    def _raw(self, box: Box, out: np.ndarray | None = None) -> np.ndarray:
         if self._decoded:
-            return self._decoded.read(self._dataset, self.bands, box)
-        return self._dataset.read(self.bands, window=Window(*box))
+            return self._decoded.read(self._dataset, self.bands, box, out)
+        return self._dataset.read(self.bands, window=Window(*box), out=out)
 
     def _voids(self, box: Box, raw: np.ndarray, ends: tuple[Any, Any]) -> list[np.ndarray]:
         """Masks of no data. `ends` are the least and the greatest value, which rule most out."""
@@ -194,6 +198,17 @@ class ImageReader:
         equal = np.ones((around.height, around.width), bool)
         equal[inside.slices(around)] = (self._raw(inside) == value).all(axis=0)
         return over_squares(over_squares(equal, BORDER_PX, np.minimum), BORDER_PX, np.maximum)
+
+
+@kernel
+def _ends(pixels: np.ndarray, top: int, bottom: int, left: int, right: int) -> tuple[int, int]:
+    """The least and the greatest value in a window, in one pass."""
+    low = high = pixels[top, left]
+    for y in range(top, bottom):
+        line = pixels[y][left:right]
+        for x in range(len(line)):
+            low, high = min(low, line[x]), max(high, line[x])
+    return low, high
 
 
 def block_means(values: Pixels, f: int) -> Pixels:

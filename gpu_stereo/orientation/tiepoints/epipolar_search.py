@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_stereo.geometry.cameras.base import Floats
 from gpu_stereo.geometry.grid import Box
+from gpu_stereo.jit import kernel
 from gpu_stereo.orientation.observations import OrientedImage
 from gpu_stereo.orientation.tiepoints.ncc import correlate
 from gpu_stereo.orientation.tiepoints.patches import sample_rectangle
@@ -128,9 +129,12 @@ def _read_window(
     high = np.clip((centres + half).max(axis=0), low + 1, size)
     pixels = source.read(Box(*map(int, (*low, *np.ceil(high - low)))), factor)
     at = (centres - low + 0.5) / factor - 0.5
-    return np.ascontiguousarray(pixels), np.concatenate([at[:, None], axes / factor], axis=1)
+    return np.ascontiguousarray(pixels, np.float32), np.concatenate(
+        [at[:, None], axes / factor], axis=1
+    )
 
 
+@kernel
 def _search(
     source: np.ndarray,
     source_affines: Floats,
@@ -140,13 +144,15 @@ def _search(
     peak_margin: float,
     offsets: Floats,
 ) -> None:
-    for index, (along, across) in enumerate((steps + RADIUS).tolist()):
-        template = sample_rectangle(source, source_affines[index], RADIUS, RADIUS)
+    radius, zero = np.int64(RADIUS), np.int64(0)
+    for index in range(len(steps)):
+        along, across = steps[index, 0] + radius, steps[index, 1] + radius
+        template = sample_rectangle(source, source_affines[index], radius, radius)
         strip = sample_rectangle(target, target_affines[index], along, across)
-        area = (0, 0, 2 * along, 2 * across)
-        x, y, score, second = correlate(template, RADIUS, RADIUS, RADIUS, strip, area)
+        area = (zero, zero, 2 * along, 2 * across)
+        x, y, score, second = correlate(template, radius, radius, radius, strip, area)
         if score >= max(_MIN_SCORE, second + peak_margin):
-            offsets[index] = x - along, y - across
+            offsets[index, 0], offsets[index, 1] = x - along, y - across
 
 
 class PairMeasurement(NamedTuple):

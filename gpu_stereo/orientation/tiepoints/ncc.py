@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from gpu_stereo.jit import kernel
+from gpu_stereo.backends.cpu.simd import address_of, keep, load, splat, store
+from gpu_stereo.jit import inlined, kernel
 
 # Sums may be reordered, so that they vectorise; NaN must keep its meaning.
 _summing = partial(kernel, fastmath={"reassoc", "contract"})
@@ -31,6 +32,31 @@ def corners(image: np.ndarray, cell: int, radius: int) -> np.ndarray:
                     best, points[count, 0], points[count, 1] = eigenvalue, x, y
         count += best > 0
     return points[:count]
+
+
+@inlined
+def _dot_products(window: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Of `weights` with each place in the window, for 2 rows of 16 places at a time."""
+    pitch, out_pitch = 4 * window.shape[1], 4 * out.shape[1]
+    for row in range(0, len(out), 2):
+        for column in range(0, out.shape[1], 16):
+            upper = lower = splat(np.float32, 16, 0)
+            for j in range(len(weights)):
+                line = address_of(window) + (row + j) * pitch + 4 * column
+                for i in range(weights.shape[1]):
+                    upper = upper + load(np.float32, 16, line + 4 * i) * weights[j, i]
+                    lower = lower + load(np.float32, 16, line + pitch + 4 * i) * weights[j, i]
+            store(address_of(out) + row * out_pitch + 4 * column, upper)
+            store(address_of(out) + (row + 1) * out_pitch + 4 * column, lower)
+
+
+@inlined
+def _add_line(line: np.ndarray, sign: float, sums: np.ndarray, squares: np.ndarray) -> None:
+    """No data is left out. It spoils the dot products that it is part of, and must spoil no more."""
+    for i in range(len(sums) - 1):
+        value = np.float64(line[i]) if abs(line[i]) < np.inf else 0.0
+        sums[i] += sign * value
+        squares[i] += sign * value * value
 
 
 @_summing
@@ -61,40 +87,50 @@ def correlate(
     mean /= size * size
     energy -= mean * mean * size * size
 
-    scores, dots = np.empty((rows, columns), np.float32), np.empty(columns, np.float32)
-    sums, squares = np.empty(columns + size), np.empty(columns + size)
+    weights = np.empty((size, size), np.float32)
+    for j in range(size):
+        for i in range(size):
+            weights[j, i] = left[y - radius + j, x - radius + i] - centre - mean
+    # With room for the whole steps that `_dot_products` takes.
+    scores = np.empty((rows + rows % 2, -(-columns // 16) * 16), np.float32)
+    window = np.zeros((len(scores) + size - 1, scores.shape[1] + size - 1), np.float32)
+    for j in range(rows + size - 1):
+        line, source = window[j], right[y0 - radius + j][x0 - radius :]
+        for i in range(columns + size - 1):
+            line[i] = source[i] - centre
+    _dot_products(window, weights, scores)
+    keep(window)
+
+    sums, squares = np.zeros(columns + size), np.zeros(columns + size)
+    totals, energies = np.empty(columns), np.empty(columns)
+    for j in range(size - 1):
+        _add_line(window[j], 1.0, sums, squares)
     best, peak_x, peak_y = -1.0, 0, 0
     for row in range(rows):
+        _add_line(window[row + size - 1], 1.0, sums, squares)
+        total = square = 0.0
+        for i in range(size):
+            total, square = total + sums[i], square + squares[i]
+        entering, entering_squares, line = sums[size:], squares[size:], scores[row]
         for i in range(columns):
-            dots[i] = 0
-        for i in range(columns + size):
-            sums[i] = squares[i] = 0
-        for j in range(size):
-            line = right[y0 + row - radius + j, x0 - radius :]
-            for i in range(columns + size - 1):
-                sums[i] += line[i]
-                squares[i] += np.float64(line[i]) ** 2
-            for k in range(size):
-                weight = np.float32(left[y - radius + j, x - radius + k] - centre - mean)
-                shifted = line[k:]
-                for i in range(columns):
-                    dots[i] += weight * shifted[i]
+            totals[i], energies[i] = total, square
+            total += entering[i] - sums[i]
+            square += entering_squares[i] - squares[i]
+        _add_line(window[row], -1.0, sums, squares)
         for i in range(columns):
-            total = square = 0.0
-            for k in range(size):
-                total, square = total + sums[i + k], square + squares[i + k]
-            variance = square - total * total / (size * size)
-            score = dots[i] / np.sqrt(energy * variance) if variance > 1e-9 * square else np.nan
-            scores[row, i] = score
-            if score > best:
-                best, peak_x, peak_y = score, i, row
+            variance = energies[i] - totals[i] * totals[i] * (1 / (size * size))
+            score = line[i] / np.float32(np.sqrt(energy * variance))
+            line[i] = score if variance > 1e-9 * (energies[i] + energy) else np.float32(np.nan)
+        for i in range(columns):
+            if line[i] > best:
+                best, peak_x, peak_y = line[i], i, row
     if not (0 < peak_x < columns - 1 and 0 < peak_y < rows - 1):
         return 0.0, 0.0, -1.0, -1.0
 
     second = -1.0
     for row in range(rows):
         for i in range(columns):
-            if max(abs(i - peak_x), abs(row - peak_y)) > 2 and scores[row, i] > second:
+            if scores[row, i] > second and max(abs(i - peak_x), abs(row - peak_y)) > 2:
                 second = scores[row, i]
     s = scores[peak_y - 1 : peak_y + 2, peak_x - 1 : peak_x + 2]
     gx, gy = (s[1, 2] - s[1, 0]) / 2, (s[2, 1] - s[0, 1]) / 2

@@ -1,12 +1,12 @@
 """Sampling image patches by bicubic interpolation, for every matcher of tie points.
 
 A patch is placed by a (3, 2) affine, whose rows are its centre and its steps in x and in y.
-Grey levels outside the image are NaN.
+The image is contiguous float32, and grey levels outside it are NaN.
 """
 
 import numpy as np
 
-from gpu_stereo.backends.portable.resample import bicubic
+from gpu_stereo.backends.cpu.resample import bicubic_line
 from gpu_stereo.geometry.cameras.base import Floats
 from gpu_stereo.jit import kernel
 
@@ -14,12 +14,15 @@ from gpu_stereo.jit import kernel
 @kernel
 def _sample(image: np.ndarray, affines: Floats, offsets: Floats) -> np.ndarray:
     out = np.empty((len(affines), len(offsets)), np.float32)
+    places = np.zeros((3, len(offsets) + 8), np.float32)
     for k in range(len(affines)):
+        for axis in range(2):
+            centre, across, down = affines[k, 0, axis], affines[k, 1, axis], affines[k, 2, axis]
+            for n in range(len(offsets)):
+                places[axis, n] = centre + offsets[n, 0] * across + offsets[n, 1] * down
+        bicubic_line(image, places, len(offsets), 0)
         for n in range(len(offsets)):
-            i, j = offsets[n, 0], offsets[n, 1]
-            x = affines[k, 0, 0] + i * affines[k, 1, 0] + j * affines[k, 2, 0]
-            y = affines[k, 0, 1] + i * affines[k, 1, 1] + j * affines[k, 2, 1]
-            out[k, n] = bicubic(image, np.float32(x), np.float32(y))
+            out[k, n] = places[2, n]
     return out
 
 
@@ -47,4 +50,4 @@ def sample_patches(
     """The (patches, offsets) grey levels at `centre + warp @ offset`. One warp may serve all."""
     affines = np.empty((len(centres), 3, 2))
     affines[:, 0], affines[:, 1:] = centres, warps.mT
-    return _sample(image, affines, np.ascontiguousarray(offsets))
+    return _sample(np.ascontiguousarray(image, np.float32), affines, np.ascontiguousarray(offsets))

@@ -7,6 +7,7 @@ import pytest
 import rasterio
 from rasterio.windows import Window
 
+from gpu_stereo import InputError
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.raster import block_cache
 from gpu_stereo.io.raster.block_cache import DecodedBlocks
@@ -71,3 +72,41 @@ def test_blocks_that_are_held_are_read_without_opening_the_file(image, monkeypat
         with ImageReader(image.name, (2,), blocks) as reader:
             np.testing.assert_array_equal(reader.read(box), VALUES[1, *box.slices()])
     assert len(opened) == 1
+
+
+def deflated_image(path, dtype="uint16", **options):
+    profile = {"count": 3, "height": 900, "width": 1100, "dtype": dtype, "tiled": True}
+    with rasterio.open(path, "w", compress="deflate", **profile, **options) as out:
+        out.write(VALUES.astype(dtype))
+    return rasterio.open(path)
+
+
+@pytest.mark.parametrize(
+    ("options", "without_gdal"),
+    [
+        ({"interleave": "band"}, True),
+        ({"interleave": "band", "predictor": 2, "blockxsize": 48, "blockysize": 336}, True),
+        ({"interleave": "band", "predictor": 2, "dtype": "uint8", "bigtiff": "yes"}, True),
+        ({"interleave": "pixel", "predictor": 2}, False),
+        ({"interleave": "band", "nbits": 12}, False),
+        ({"interleave": "band", "endianness": "big"}, False),
+        ({"interleave": "band", "predictor": 2, "dtype": "float32"}, False),
+    ],
+)
+def test_deflated_tiles_are_decoded_as_gdal_does(tmp_path, options, without_gdal):
+    with deflated_image(tmp_path / "a.tif", **options) as dataset:
+        image, box = Counted(dataset), Box(300, 200, 800, 700)
+        expected = dataset.read((3, 1), window=Window(*box))
+        np.testing.assert_array_equal(DecodedBlocks().read(image, (3, 1), box), expected)
+        assert (image.pixels == 0) == without_gdal
+
+
+def test_a_damaged_deflated_tile_is_named(tmp_path):
+    with deflated_image(path := tmp_path / "a.tif", interleave="band") as dataset:
+        offset = int(dataset.get_tag_item("BLOCK_OFFSET_1_1", "TIFF", 1))
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        file.write(bytes(2000))
+    reader = ImageReader(path, (1,), DecodedBlocks())
+    with reader, pytest.raises(InputError, match=r"a\.tif: its pixels cannot be read"):
+        reader.read_crop(reader.box)
