@@ -37,6 +37,10 @@ def core_count() -> int:
     return cores or 1
 
 
+def side_by_side(*works: Callable[[], Result]) -> list[Result]:
+    return [result for _, result in in_order(lambda work: work(), works)]
+
+
 def in_order(
     work: Callable[[Item], Result],
     items: Sequence[Item],

@@ -17,6 +17,7 @@ from gpu_stereo.geometry.geodesy import metres_per_degree, wrap_longitude
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.lattice import SPACING, node_count, on_lattice
 from gpu_stereo.geometry.reproject import LONLAT, convert, wrapped
+from gpu_stereo.jit import kernel
 
 LATTICE_TOLERANCE = 0.003
 """In pixels, cells or metres."""
@@ -148,15 +149,12 @@ class EpipolarFrame:
         return np.subtract(u, self.position(1, *self.ground(0, u, v, h), h)[0])
 
     def disparity_range(self, box: Box, heights: tuple[float, float]) -> tuple[int, int]:
-        u, v = corners(box)
-        values = self.disparity(u, v, np.array(heights)[:, None])
-        return math.floor(np.nanmin(values)), math.ceil(np.nanmax(values))
+        values = self.disparity(*corners(box), np.array(heights)[:, None]).ravel()
+        return math.floor(np.fmin.reduce(values)), math.ceil(np.fmax.reduce(values))
 
     def sweep(self, view: int, lon: Floats, lat: Floats, heights: tuple[float, float]) -> Floats:
         """Every (u, v) at which a view may show the points, as the two ends of each one's path."""
-        return np.stack(self.position(view, lon, lat, np.array(heights)[:, None]), -1).reshape(
-            -1, 2
-        )
+        return np.array(self.position(view, lon, lat, np.array(heights)[:, None])).reshape(2, -1).T
 
     def image_lattice(self, view: int, box: Box, crop: Crop) -> np.ndarray:
         """(node row, node column, 2): where in `crop` the pixels of `box` come from."""
@@ -177,30 +175,59 @@ class EpipolarFrame:
             u, v = box.x + x[..., None], box.y + y[..., None]
             lon, lat = self.ground(view, u, v, h)
             t = (self.position(1 - view, lon, lat, h)[0] - u - middle[view]) / half
+            t = np.where(np.isfinite(t), t, h)
             x, y = convert(LONLAT, grid.crs, lon, lat)
             values = np.empty((*x.shape, 3))
             (values[..., 0], values[..., 1]), values[..., 2] = grid.to_cell(wrapped(x, grid), y), h
-            powers = np.where(np.isfinite(t), t, h)[..., None] ** np.arange(4)
-            return np.asarray(np.linalg.solve(powers, values), np.float64).swapaxes(-1, -2)
+            return _cubics_through(t.reshape(-1, 4), values.reshape(-1, 4, 3)).reshape(
+                *t.shape[:-1], 3, 4
+            )
 
         shape = box.height, box.width
         both = [on_lattice(partial(cubics, view), shape, LATTICE_TOLERANCE) for view in (0, 1)]
         return GroundLattice(np.ascontiguousarray(both, np.float32), middle[1], half)
 
 
+@kernel
+def _cubics_through(t: Floats, values: Floats) -> Floats:
+    """From (point, 4) and (point, 4, axis) to (point, axis, power), by divided differences."""
+    out = np.empty((len(t), values.shape[2], 4))
+    for k in range(len(t)):
+        for axis in range(values.shape[2]):
+            c = out[k, axis]
+            for i in range(4):
+                c[i] = values[k, i, axis]
+            for order in range(1, 4):
+                for i in range(3, order - 1, -1):
+                    c[i] = (c[i] - c[i - 1]) / (t[k, i] - t[k, i - order])
+            for order in range(2, -1, -1):
+                for i in range(order, 3):
+                    c[i] -= t[k, order] * c[i + 1]
+    return out
+
+
 def corners(box: Box) -> tuple[Floats, Floats]:
     """The outer corners, clockwise from the top left."""
-    x = box.x - 0.5 + box.width * np.array([0.0, 1, 1, 0])
-    return x, box.y - 0.5 + box.height * np.array([0.0, 0, 1, 1])
+    left, top = box.x - 0.5, box.y - 0.5
+    right, bottom = left + box.width, top + box.height
+    return np.array([left, right, right, left]), np.array([top, top, bottom, bottom])
 
 
 def bounding_box(x: Floats, y: Floats, margin: int = 0, step: int = 1) -> Box:
     """The pixels around the points that are not NaN, with edges at multiples of `step`."""
-    known = np.isfinite(x) & np.isfinite(y)
-    if not known.any():
+    bounds = _bounds(np.asarray(x, float).ravel(), np.asarray(y, float).ravel())
+    if bounds[0] > bounds[2]:
         return Box(0, 0, 0, 0)
-    if not known.all():
-        x, y = x[known], y[known]
-    left, top = (math.floor((values.min() - margin) / step) for values in (x, y))
-    right, bottom = (math.floor((values.max() + margin) / step) + 1 for values in (x, y))
+    left, top = (math.floor((low - margin) / step) for low in bounds[:2])
+    right, bottom = (math.floor((high + margin) / step) + 1 for high in bounds[2:])
     return Box(left * step, top * step, (right - left) * step, (bottom - top) * step)
+
+
+@kernel
+def _bounds(x: Floats, y: Floats) -> tuple[float, float, float, float]:
+    left, top, right, bottom = np.inf, np.inf, -np.inf, -np.inf
+    for k in range(len(x)):
+        if abs(x[k] + y[k]) < np.inf:
+            left, right = min(left, x[k]), max(right, x[k])
+            top, bottom = min(top, y[k]), max(bottom, y[k])
+    return left, top, right, bottom

@@ -67,7 +67,7 @@ def translate(values: np.ndarray, box: Box, x: float, y: float, stride: int = 1)
 def upsample_nearest(values: np.ndarray, box: Box, factor: int) -> np.ndarray:
     """Repeat `values`, such as a mask, on `box` of a grid that is `factor` times finer."""
     y, x = (np.arange(s.start, s.stop) // factor for s in box.slices())
-    return values[y[0] : y[-1] + 1, x[0] : x[-1] + 1][:, x - x[0]][y - y[0]]
+    return values[y[0] : y[-1] + 1].take(x, axis=1).take(y - y[0], axis=0)
 
 
 def _separable(values: np.ndarray, columns: _Positions, rows: _Positions) -> np.ndarray:

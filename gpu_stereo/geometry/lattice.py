@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 SPACING = 64
 """Pixels or cells between the nodes of a lattice."""
 _POINTS = chebyshev.chebpts1(6)
+_ACROSS, _DOWN = np.meshgrid((_POINTS + 1) / 2, (_POINTS + 1) / 2)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
 
 
@@ -29,8 +30,7 @@ def on_lattice(
     """
     rows, columns = (node_count(size, spacing) for size in shape)
     if min(rows, columns) > len(_POINTS):
-        x, y = ((_POINTS + 1) / 2 * (count - 1) * spacing for count in (columns, rows))
-        samples = function(*np.meshgrid(x, y))
+        samples = function(_ACROSS * ((columns - 1) * spacing), _DOWN * ((rows - 1) * spacing))
         series = _along_both(_TO_SERIES, _TO_SERIES, samples)
         if np.abs(series[-1]).max() + np.abs(series[:, -1]).max() < tolerance:
             return _along_both(_at_nodes(rows), _at_nodes(columns), series)

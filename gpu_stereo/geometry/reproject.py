@@ -21,13 +21,13 @@ def convert(source: str, target: str, x: ArrayLike, y: ArrayLike) -> tuple[Float
     if source == target:
         return x, y
     u, v = _transformer(source, target).transform(x, y)
-    known = np.isfinite(u) & np.isfinite(v)
+    known = np.isfinite(u + v)
     return np.where(known, u, np.nan), np.where(known, v, np.nan)
 
 
 def wrapped(x: Floats, grid: Grid) -> Floats:
     """Bring longitudes within 180 degrees of a geographic grid's middle. Eastings stay."""
-    if not grid.crs or not _crs(grid.crs).is_geographic:
+    if not grid.crs or not _units(grid.crs)[1]:
         return x
     return x - 360 * np.round((x - grid.west - grid.width * grid.dx / 2) / 360)
 
@@ -36,12 +36,10 @@ def cell_size(grid: Grid, row: float | None = None) -> tuple[float, float]:
     """A cell's width and height in metres, at `row` (by default the middle one)."""
     if not grid.crs:
         return grid.dx, grid.dy
-    crs = _crs(grid.crs)
-    unit = crs.axis_info[0].unit_conversion_factor
-    if not crs.is_geographic:
+    unit, geod = _units(grid.crs)
+    if not geod:
         return grid.dx * unit, grid.dy * unit
     lat = float(grid.to_map(0, (grid.height - 1) / 2 if row is None else row)[1]) * unit
-    geod = crs.get_geod()
     w = 1 - geod.es * np.sin(lat) ** 2
     east, north = geod.a * max(np.cos(lat), 1e-6) / w**0.5, geod.a * (1 - geod.es) / w**1.5
     return float(grid.dx * unit * east), float(grid.dy * unit * north)
@@ -72,10 +70,12 @@ def cell_map(grid: Grid, box: Box, source: Grid) -> tuple[Floats, Floats]:
 
 
 @lru_cache(maxsize=32)
-def _crs(text: str) -> Any:
+def _units(text: str) -> tuple[float, Any]:
+    """A CRS's unit in metres or radians, and its ellipsoid if it is geographic."""
     from pyproj import CRS
 
-    return CRS(text)
+    crs = CRS(text)
+    return crs.axis_info[0].unit_conversion_factor, crs.get_geod() if crs.is_geographic else None
 
 
 @lru_cache(maxsize=32)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from gpu_stereo.percentiles import percentile
+
 MIN_CONTRAST, MIN_GAIN = 5.0, 0.5
 """A heap's top exceeds the land by this many of the land's spreads, and this share of its level."""
 EDGE_SPREADS, EDGE_OPACITY = 2.0, 0.08
@@ -24,16 +26,23 @@ FIELD_SHARE = 0.4
 """Where heaps are this much of all that is bright, the puffs between them are cloud too."""
 
 
-def find_cumulus(brightness: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    """Mark the cells of cumulus, thin edges included. The arguments are those of `Reduced`."""
+def find_cumulus(
+    brightness: np.ndarray, roughness: np.ndarray, mostly: np.ndarray | None = None
+) -> np.ndarray:
+    """Mark the cells of cumulus, thin edges included. The first arguments are those of `Reduced`.
+
+    Nothing is marked unless over half of it lies in the mask `mostly`.
+    """
     cloud = np.zeros(brightness.shape, bool)
     values = brightness[np.isfinite(brightness)]
     level, spread = _commonest(values[:: len(values) // 200_000 + 1])
     least = max(MIN_CONTRAST * spread, MIN_GAIN * level)
     if (tops := values[values > level + least]).size < MIN_CELLS:
         return cloud
-    edge = max(EDGE_SPREADS * spread, EDGE_OPACITY * (np.percentile(tops, 90) - level))
+    edge = max(EDGE_SPREADS * spread, EDGE_OPACITY * (percentile(tops, 90) - level))
     bright = brightness > level + edge
+    if mostly is not None and 2 * np.count_nonzero(bright & mostly) <= MIN_TOTAL_CELLS:
+        return cloud
     labels = ndimage.label(bright)[0]
     sizes = np.bincount(labels[bright], minlength=1)
     high = np.bincount(labels[bright & (brightness > level + least)], minlength=len(sizes))
@@ -54,7 +63,8 @@ def find_cumulus(brightness: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     if total > FIELD_SHARE * sizes.sum():
         for label in range(1, len(sizes)):
             chosen[label] = sizes[label] < MIN_CELLS or body_of(label).step <= MAX_PUFF_STEP
-    return chosen[labels]
+    heaps = chosen[labels]
+    return heaps if mostly is None or 2 * mostly[heaps].sum() > heaps.sum() else cloud
 
 
 class _Body(NamedTuple):

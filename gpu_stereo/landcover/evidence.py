@@ -7,6 +7,7 @@ correlates on real ground, and does not on water and cloud.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ class Evidence:
         """The share of cells that have a height."""
         return self.layers[stages.MATCHED]
 
-    @property
+    @cached_property
     def score(self) -> np.ndarray:
         """The reliability of the heights, which is at most 1."""
         return self.correlation * np.sqrt(self.matched)

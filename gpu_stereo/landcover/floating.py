@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_stereo.jit import kernel
 from gpu_stereo.landcover.evidence import fill_from_pyramid
 
 MIN_RISE_M = 40.0
@@ -36,15 +37,23 @@ class Floating(NamedTuple):
     near: np.ndarray
 
 
+@kernel
 def has_drop(heights: np.ndarray, spacing_m: float) -> bool:
     """Whether any row or column falls as it would off a cloud. Most scenes end here."""
-    for values in (heights, heights.T):
-        known = np.isfinite(values)
-        row, column = np.nonzero(known)
-        gap = np.diff(column) * spacing_m
-        drops = np.abs(np.diff(values[known])) > MIN_RISE_M + GENTLE * gap
-        if (drops & (row[1:] == row[:-1])).any():
-            return True
+    rows_above = np.full(heights.shape[1], -1)
+    for y in range(heights.shape[0]):
+        before = -1
+        for x in range(heights.shape[1]):
+            own = heights[y, x]
+            if own == own:
+                above, slope = rows_above[x], GENTLE * spacing_m
+                if before >= 0 and abs(own - heights[y, before]) > MIN_RISE_M + slope * (
+                    x - before
+                ):
+                    return True
+                if above >= 0 and abs(own - heights[above, x]) > MIN_RISE_M + slope * (y - above):
+                    return True
+                before, rows_above[x] = x, y
     return False
 
 

@@ -20,6 +20,12 @@ def opened(mask: np.ndarray) -> np.ndarray:
     return dilated(over_squares(np.pad(mask, 1), 3, np.minimum))
 
 
+def window_around(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
+    """The window that holds all of a mask that is not empty, with a margin."""
+    marked = (np.flatnonzero(mask.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
+    return tuple(slice(max(first - margin, 0), last + 1 + margin) for first, last in marked)
+
+
 def over_squares(values: np.ndarray, side: int, combine: Callable[..., np.ndarray]) -> np.ndarray:
     """Reduce every whole square with `combine`, nearly doubling its side at each step."""
     done = 1

@@ -10,6 +10,7 @@ from scipy import ndimage
 from gpu_stereo.landcover.classes import LandCover
 from gpu_stereo.landcover.cumulus import find_cumulus
 from gpu_stereo.landcover.growcut import UNSEEDED
+from gpu_stereo.landcover.morphology import window_around
 
 WINDOW = 7
 INLET_CELLS = 48
@@ -109,10 +110,17 @@ def find_seeds(
 
 def regions(mask: np.ndarray, min_cells: float, margin: int) -> Iterator[tuple[Slices, np.ndarray]]:
     """Yield a window around each connected region of at least `min_cells`, and its mask there."""
-    labels, _ = ndimage.label(mask)
-    for label, box in enumerate(ndimage.find_objects(labels), 1):
-        if labels[box].size >= min_cells and np.count_nonzero(labels[box] == label) >= min_cells:
-            around = tuple(slice(max(s.start - margin, 0), s.stop + margin) for s in box)
+    if not mask.any():
+        return
+    labels, part = np.zeros(mask.shape, np.int32), window_around(mask)
+    labels[part] = ndimage.label(mask[part])[0]
+    for label, found in enumerate(ndimage.find_objects(labels[part]), 1):
+        own = labels[part][found]
+        if own.size >= min_cells and np.count_nonzero(own == label) >= min_cells:
+            around = tuple(
+                slice(max(p.start + s.start - margin, 0), p.start + s.stop + margin)
+                for p, s in zip(part, found, strict=True)
+            )
             yield around, labels[around] == label
 
 

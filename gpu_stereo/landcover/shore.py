@@ -2,10 +2,15 @@
 
 import numpy as np
 
+from gpu_stereo.jit import kernel
+from gpu_stereo.landcover.morphology import dilated
+from gpu_stereo.percentiles import percentile
+
 MIN_SHORE_CELLS = 30
 INLAND_PATCHES = 6
 """The width of the land behind a shore with which the water level is compared."""
 MAX_BANK_M = 40.0
+SAMPLES = 10_000
 LEVEL_SHARE, SPREAD_SHARE = 0.3, 0.08
 """The share of a shore that must be level with the water, and the same if spread all along it."""
 
@@ -51,11 +56,7 @@ def is_level_along(shore: np.ndarray, places: np.ndarray, level: float, toleranc
 
 def is_above_land(level: float, heights: np.ndarray, body: np.ndarray, tolerance: float) -> bool:
     """Say whether the patches behind a shore are below `level`, as they are behind trees."""
-    from scipy import ndimage
-
-    inland = heights[
-        ndimage.maximum_filter(body, 2 * INLAND_PATCHES + 1) & ~body & np.isfinite(heights)
-    ]
+    inland = heights[dilated(body, 2 * INLAND_PATCHES + 1) & ~body & np.isfinite(heights)]
     return bool(np.sum(inland < level - 1.5 * tolerance) > 0.3 * inland.size)
 
 
@@ -87,22 +88,57 @@ def water_dissimilarity(
     Water that a tree hides from one side shows from another, so the lowest score counts. A `raised`
     cell may be the tree itself, so there the highest counts.
     """
-    from scipy import ndimage
+    scores, land = np.full(raised.shape, np.nan, np.float32), ~open_water
+    seen = [(image, water) for image in views if (water := _sample(image, open_water)).size]
+    for image, water in seen:
+        difference = _mean_difference(image, percentile(water, 50))
+        bank = _sample(difference, land)
+        scale = 2 * percentile(_sample(difference, open_water), 95)
+        scale = max(scale, percentile(bank, 60) if bank.size else 0)
+        _add_score(difference, np.float32(scale + 1e-20), raised, scores)
+    return scores if seen else np.ones(raised.shape, np.float32)
 
-    scores = []
-    for image in views:
-        if (known := open_water & np.isfinite(image)).any():
-            difference = np.abs(image - np.median(image[known]))
-            difference = np.where(
-                np.isnan(image), np.nan, ndimage.uniform_filter(np.nan_to_num(difference), 3)
+
+@kernel
+def _sample(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Up to SAMPLES of the values under the mask that are not NaN, evenly chosen."""
+    values, mask, count = values.reshape(-1), mask.reshape(-1), 0
+    for k in range(len(values)):
+        count += mask[k] & (values[k] == values[k])
+    step = count // SAMPLES + 1
+    out, taken, wait = np.empty(count // step, np.float32), 0, step
+    for k in range(len(values)):
+        wait -= mask[k] & (values[k] == values[k])
+        if not wait:
+            out[taken], taken, wait = values[k], taken + 1, step
+    return out
+
+
+@kernel
+def _mean_difference(image: np.ndarray, level: np.float32) -> np.ndarray:
+    """From `level`, over 3 x 3 cells. No data stays so, and counts as no difference beside it."""
+    height, width = image.shape
+    out, sums, zero = np.empty_like(image), np.empty(width + 2, np.float32), np.float32(0)
+    for y in range(height):
+        own, above, below = image[y], image[max(y - 1, 0)], image[min(y + 1, height - 1)]
+        for x in range(width):
+            a, b, c = abs(above[x] - level), abs(own[x] - level), abs(below[x] - level)
+            sums[x + 1] = (
+                (a if a == a else zero) + (b if b == b else zero) + (c if c == c else zero)
             )
-            bank = difference[~open_water & np.isfinite(image)]
-            scale = max(
-                2 * np.percentile(difference[known], 95),
-                np.percentile(bank, 60) if bank.size else 0,
-            )
-            scores.append(np.minimum(difference / (scale + 1e-20), 1))
-    if not scores:
-        return np.ones(raised.shape, np.float32)
-    stack = np.array(scores)
-    return np.where(raised, np.fmax.reduce(stack), np.asarray(np.fmin.reduce(stack)))
+        sums[0], sums[width + 1] = sums[1], sums[width]
+        for x in range(width):
+            out[y, x] = (sums[x] + sums[x + 1] + sums[x + 2]) / np.float32(9) + zero * own[x]
+    return out
+
+
+@kernel
+def _add_score(
+    difference: np.ndarray, scale: np.float32, raised: np.ndarray, scores: np.ndarray
+) -> None:
+    for y in range(scores.shape[0]):
+        for x in range(scores.shape[1]):
+            new, old = difference[y, x] / scale, scores[y, x]
+            new = np.float32(1) if new > 1 else new
+            better = (old != old) | (raised[y, x] & (new > old)) | (~raised[y, x] & (new < old))
+            scores[y, x] = new if better else old

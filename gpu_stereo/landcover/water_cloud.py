@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_stereo.landcover.evidence import PATCH, Evidence, fill_from_pyramid
-from gpu_stereo.landcover.morphology import dilated, eroded, opened
+from gpu_stereo.landcover.morphology import dilated, eroded, opened, window_around
+from gpu_stereo.percentiles import percentile, percentiles
 
 LOW_SCORE, HIGH_SCORE = 0.3, 0.5
 """Hysteresis thresholds: a region starts below the first score, and grows while below the second.
@@ -67,12 +68,20 @@ class LandStatistics(NamedTuple):
 
     @classmethod
     def of(cls, sample: Evidence) -> "LandStatistics":
-        reliable = Evidence(sample.layers[:, sample.score > HIGH_SCORE])
-        land = cls(
-            [_positive_median(v) for v in reliable.brightness],
-            [_positive_median(v) for v in reliable.detail],
-            [1.48 * _positive_median(np.abs(v - _positive_median(v))) for v in reliable.brightness],
+        reliable = Evidence(sample.layers.compress(sample.score > HIGH_SCORE, axis=1))
+
+        def of_view(brightness: np.ndarray, detail: np.ndarray) -> tuple[float, float, float]:
+            middle = _positive_median(brightness)
+            return (
+                middle,
+                _positive_median(detail),
+                1.48 * _positive_median(np.abs(brightness - middle)),
+            )
+
+        brightness, detail, spread = zip(
+            *map(of_view, reliable.brightness, reliable.detail), strict=True
         )
+        land = cls(list(brightness), list(detail), list(spread))
         textured = sample.score[land.texture(sample) > WATER_TEXTURE]
         return land._replace(
             failure_rate=float((textured < LOW_SCORE).sum() / max(textured.size, 1))
@@ -91,11 +100,6 @@ class LandStatistics(NamedTuple):
 def height_tolerance(cell_m: float) -> float:
     """Return the metres by which good heights of level ground may differ."""
     return 1 + 0.5 * cell_m
-
-
-def has_unreliable_region(score: np.ndarray) -> bool:
-    """Say whether any 3 x 3 patches all score low. Most scenes end here, without loading SciPy."""
-    return bool(opened(score < LOW_SCORE).any())
 
 
 def hidden_by(lifted: np.ndarray, score: np.ndarray, near: np.ndarray) -> np.ndarray:
@@ -122,8 +126,6 @@ def find_candidates(
     """
     from scipy import ndimage
 
-    from gpu_stereo.landcover.seeds import regions
-
     score, min_patches = evidence.score, land.min_patches(cell_m)
     core = opened(score < LOW_SCORE)
     unreliable = ndimage.binary_propagation(core, mask=score < HIGH_SCORE)
@@ -134,16 +136,32 @@ def find_candidates(
     if hidden is not None:
         cloud[hidden] = 1
 
-    texture = np.fmin(land.texture(evidence), _broad_texture(evidence, land))
-    smooth = opened(unreliable & eroded(cloud < 0.3) & (texture < WATER_TEXTURE))
     water, unsure = np.zeros(score.shape, bool), np.zeros(score.shape, np.float32)
+    if unreliable.any():
+        part = window_around(unreliable, INLET_PATCHES + 1)
+        near, allowed = Evidence(evidence.layers[:, *part]), eroded(cloud[part] < 0.3)
+        _mark_water(near, land, unreliable[part] & allowed, min_patches, water[part], unsure[part])
+    return CoverCandidates(water & (cloud < 0.5), cloud, unsure)
+
+
+def _mark_water(
+    evidence: Evidence,
+    land: LandStatistics,
+    allowed: np.ndarray,
+    min_patches: float,
+    water: np.ndarray,
+    unsure: np.ndarray,
+) -> None:
+    from gpu_stereo.landcover.seeds import regions
+
+    texture = np.fmin(land.texture(evidence), _broad_texture(evidence, land))
+    smooth = opened(allowed & (texture < WATER_TEXTURE))
     for around, body in regions(smooth, min_patches, INLET_PATCHES):
         near = Evidence(evidence.layers[:, *around])
         if (wet := _may_be_water(body, near, land, texture[around])) is None:
             unsure[around][body] = _scatter(body, near)
         elif wet:
             water[around] |= _with_inlets(body, near.brightness, land.brightness, texture[around])
-    return CoverCandidates(water & (cloud < 0.5), cloud, unsure)
 
 
 def _scatter(body: np.ndarray, evidence: Evidence) -> float:
@@ -165,9 +183,7 @@ def _unmatched_cumulus(evidence: Evidence) -> np.ndarray:
     score = evidence.score
     unreliable, found = score < HIGH_SCORE, np.zeros(score.shape, bool)
     for brightness, detail in zip(evidence.brightness, evidence.detail, strict=True):
-        heaps = find_cumulus(brightness, detail)
-        if (score[heaps] < LOW_SCORE).sum() > heaps.sum() / 2:
-            found |= heaps
+        found |= find_cumulus(brightness, detail, score < LOW_SCORE)
     if not found.any():
         return found
     return ndimage.binary_dilation(found & unreliable, None, 2, mask=unreliable)
@@ -352,7 +368,7 @@ def _refine_cloud(
 
 def _positive_median(values: np.ndarray) -> float:
     known = values[np.isfinite(values)]
-    return max(float(np.median(known)), 1e-20) if known.size else np.inf
+    return max(float(percentile(known, 50)), 1e-20) if known.size else np.inf
 
 
 def _with_inlets(
@@ -364,7 +380,7 @@ def _with_inlets(
     alike, distinct = texture < WATER_TEXTURE, False
     for values, land_brightness in zip(brightness, land, strict=True):
         if (known := values[body & np.isfinite(values)]).size:
-            low, middle, high = np.percentile(known, (5, 50, 95))
+            low, middle, high = percentiles(known, 5, 50, 95)
             margin = max(0.15 * abs(land_brightness - middle), (high - low) / 2)
             alike &= ~((values < low - margin) | (values > high + margin))
             distinct |= bool(abs(land_brightness - middle) > 0.4 * land_brightness)

@@ -54,7 +54,7 @@ def wave_size(places: Floats, errors: Floats) -> float:
     if len(errors) < MIN_MATCHES:
         return 0.0
     residuals = fit_plane(places, errors)[1]
-    dx, dy = np.abs(places[:, None] - places).T
+    dx, dy = (np.abs(axis[:, None] - axis) for axis in places.T)
     dy[dx <= min(np.ptp(places[:, 0]) / 8, 64)] = np.inf
     nearest = np.argpartition(dy, NEIGHBOURS, axis=1)[:, :NEIGHBOURS]
     predicted = np.median(residuals[nearest], axis=1)

@@ -2,6 +2,8 @@
 
 import base64
 import io
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from gpu_stereo.io.run.folder import DSM, QUALITY, CellStatus
 from gpu_stereo.io.run.summary import GridRecord
 from gpu_stereo.landcover.classes import COLORS, LandCover
 from gpu_stereo.report.pictures import TERRAIN, color_relief, colorize, stretch, value_range
+from gpu_stereo.threads import side_by_side
 
 SIDE, MODEL_SIDE = 1280, 640
 """Pixels of a map, and of the 3-D view's heights. A plain run stays under 10 MB even as noise."""
@@ -37,31 +40,44 @@ NO_HEIGHT = 65535
 
 def run_maps(folder: Path, files: list[str], grid: GridRecord) -> dict[str, Any]:
     """Return the pictures and heights that viewer.js shows."""
-    heights = read_overview(folder / DSM, SIDE)[0].filled(np.nan)
+    dsm, quality = side_by_side(*(partial(read_overview, folder / n, SIDE) for n in (DSM, QUALITY)))
+    heights, (status, centimetres) = dsm[0].filled(np.nan), quality.data
     pixel = grid["cell_m"] * grid["width"] / heights.shape[1]
+    maps = side_by_side(
+        lambda: [_relief_map("Relief", heights, pixel)],
+        lambda: _image_maps(folder, files),
+        lambda: _terrain_maps(folder, files, heights, status == CellStatus.WATER.value, pixel),
+        lambda: [{"name": "Quality"} | _paletted_png(status, STATUS_COLORS)],
+        lambda: [_error_map(centimetres)],
+    )
+    return {"layers": list(chain(*maps)), "pixel": pixel, "model": _model(heights)}
+
+
+def _relief_map(name: str, heights: np.ndarray, pixel: float) -> dict[str, Any]:
     limits = value_range(heights[::3, ::3], 0.5)
-    layers = [
-        {"name": "Relief", "ramp": TERRAIN, "limits": limits}
-        | _jpeg(color_relief(heights, pixel, limits=limits))
-    ]
+    relief = color_relief(heights, pixel, limits=limits)
+    return {"name": name, "ramp": TERRAIN, "limits": limits} | _jpeg(relief)
+
+
+def _error_map(centimetres: np.ndarray) -> dict[str, Any]:
+    errors = np.where(centimetres > 0, centimetres / np.float32(100), np.float32(np.nan))
+    limits = 0.0, value_range(errors[::3, ::3], 3)[1]
+    picture = colorize(errors, limits, ERRORS)
+    return {"name": "Expected error", "ramp": ERRORS, "limits": limits} | _jpeg(picture)
+
+
+def _image_maps(folder: Path, files: list[str]) -> list[dict[str, Any]]:
+    layers = []
     if "ortho.tif" in files:
         bands = np.ma.filled(read_overview(folder / "ortho.tif", SIDE)[:3].astype("f4"), np.nan)
-        channels = [stretch(band) for band in bands] if len(bands) == 3 else [stretch(bands[0])] * 3
+        channels = [stretch(band, value_range(band[::3, ::3])) for band in bands]
+        channels = channels if len(bands) == 3 else channels[:1] * 3
         known = np.uint8(255) * np.isfinite(bands[0])
         layers.append({"name": "Orthoimage"} | _jpeg(np.dstack([*channels, known])))
     if "classes.tif" in files:
         classes = read_overview(folder / "classes.tif", SIDE)[0].data
         layers.append({"name": "Classes"} | _paletted_png(classes, COLORS))
-    status, centimetres = read_overview(folder / QUALITY, SIDE).data
-    layers += _terrain_maps(folder, files, heights, status == CellStatus.WATER, pixel)
-    layers.append({"name": "Quality"} | _paletted_png(status, STATUS_COLORS))
-    errors = np.where(centimetres > 0, centimetres / np.float32(100), np.nan)
-    limits = 0.0, value_range(errors[::3, ::3], 3)[1]
-    layers.append(
-        {"name": "Expected error", "ramp": ERRORS, "limits": limits}
-        | _jpeg(colorize(errors, limits, ERRORS))
-    )
-    return {"layers": layers, "pixel": pixel, "model": _model(heights)}
+    return layers
 
 
 def _terrain_maps(
@@ -70,9 +86,7 @@ def _terrain_maps(
     layers = []
     if "dtm.tif" in files:
         heights = read_overview(folder / "dtm.tif", SIDE)[0].filled(np.nan)
-        limits = value_range(heights[::3, ::3], 0.5)
-        relief = color_relief(heights, pixel, limits=limits)
-        layers.append({"name": "Bare earth", "ramp": TERRAIN, "limits": limits} | _jpeg(relief))
+        layers.append(_relief_map("Bare earth", heights, pixel))
         status = read_overview(folder / "dtm_status.tif", SIDE)[0].data
         layers.append({"name": "Ground seen"} | _paletted_png(status, GROUND_COLORS))
     if "ndsm.tif" in files:
@@ -117,8 +131,10 @@ def _encoded(image: Image.Image, kind: str, **options: Any) -> str:
 
 def _jpeg(picture: np.ndarray) -> dict[str, Any]:
     """Encode as JPEG, which is quickest. It has no transparency, so no data becomes white."""
-    picture[picture[..., 3] == 0] = 255
-    return {"image": _encoded(Image.fromarray(picture).convert("RGB"), "jpeg", quality=85)}
+    pixels = np.ascontiguousarray(picture).view("<u4")
+    pixels[pixels < 1 << 24] = 0xFFFFFF
+    image = Image.frombuffer("RGBX", picture.shape[1::-1], pixels, "raw", "RGBX", 0, 1)
+    return {"image": _encoded(image, "jpeg", quality=85)}
 
 
 def _paletted_png(
@@ -137,7 +153,9 @@ def _model(heights: np.ndarray) -> dict[str, Any]:
     """Encode the heights for the 3-D view, as 16-bit steps above the lowest."""
     stride = -(-max(heights.shape) // MODEL_SIDE)
     sparse = heights[::stride, ::stride]
-    low, high = value_range(sparse, 0)
+    low, high = value_range(
+        np.array([np.fmin.reduce(sparse, None), np.fmax.reduce(sparse, None)]), 0
+    )
     step = (high - low) / (NO_HEIGHT - 1)
     steps = np.nan_to_num(np.rint((sparse - low) / step), nan=NO_HEIGHT).astype("<u2")
     rows, columns = sparse.shape

@@ -9,12 +9,14 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-from gpu_stereo.io.atomic import write_text
+from gpu_stereo.errors import redact
+from gpu_stereo.io.atomic import atomic_path
 from gpu_stereo.io.run.folder import REPORT
 from gpu_stereo.io.run.summary import RunSummary
 from gpu_stereo.report.run_maps import run_maps
 
 SKY_RADIUS = 90
+_MAPS = "<maps>"
 
 
 def write_report(folder: Path, summary: RunSummary) -> None:
@@ -34,9 +36,12 @@ def write_report(folder: Path, summary: RunSummary) -> None:
         version=escape(summary["versions"]["gpu_stereo"]),
         style=(assets / "run.css").read_text(encoding="utf-8"),
         script=(assets / "viewer.js").read_text(encoding="utf-8"),
-        maps=maps.replace("<", "\\u003c"),
+        maps=_MAPS,
     )
-    write_text(folder / REPORT, page)
+    # The pictures hold no secrets, and are most of what would be searched for them.
+    page = redact(page).replace(_MAPS, maps.replace("<", "\\u003c"))
+    with atomic_path(folder / REPORT) as partial:
+        partial.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def _headline(summary: RunSummary) -> str:

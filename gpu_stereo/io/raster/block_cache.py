@@ -50,6 +50,11 @@ class _LazyDataset:
             self._known[name] = getattr(self._opened, name)
         return self._known[name]
 
+    def overviews(self, band: int) -> list[int]:
+        if (name := f"overviews of {band}") not in self._known:
+            self._known[name] = self._opened.overviews(band)
+        return self._known[name]
+
     def close(self) -> None:
         if "_opened" in vars(self):
             self._opened.close()
@@ -102,7 +107,7 @@ class DecodedBlocks:
         keys = [(name, bands, x, y) for x in xs]
         with self._lock:
             missing = [key not in self._blocks for key in keys]
-            entries = [self._blocks.pop(key, None) or _Entry(decoded) for key in keys]
+            entries = [self._blocks.pop(key, _Entry(decoded)) for key in keys]
             self._blocks.update(zip(keys, entries, strict=True))
 
         def read(first: int, count: int) -> np.ndarray:

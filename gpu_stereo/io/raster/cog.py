@@ -8,7 +8,7 @@ import math
 from collections import deque
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 import numpy as np
 from isal import isal_zlib
@@ -53,7 +53,8 @@ class CellFormat:
         if self.predictor == Predictor.HORIZONTAL:
             steps = raw.view(f"<u{size}").reshape(side, side, self.bands)
             return _row_sums(steps).view(self.dtype)
-        cells = _from_byte_planes(raw.reshape(side, size, -1), self.bands)
+        planes = _row_sums(raw.reshape(side, -1, self.bands)).reshape(side, size, -1)
+        cells = _from_byte_planes(planes, np.empty((side, side * self.bands), f"u{size}"))
         return cells.view(self.dtype).reshape(side, side, self.bands)
 
     def downsampled(self, values: np.ndarray) -> np.ndarray:
@@ -81,28 +82,27 @@ def deflated(steps: np.ndarray) -> bytes:
 @kernel
 def _row_sums(steps: np.ndarray) -> np.ndarray:
     """Undo the horizontal predictor of (row, column, band)."""
+    rows, columns, bands = steps.shape
     out = np.empty(steps.shape, steps.dtype)
-    for y in range(steps.shape[0]):
-        for band in range(steps.shape[2]):
-            total = np.uint64(0)
-            for x in range(steps.shape[1]):
-                total += steps[y, x, band]
-                out[y, x, band] = total
+    for y in range(rows):
+        source, line = steps[y].reshape(-1), out[y].reshape(-1)
+        for band in range(bands):
+            total, at = np.uint64(0), np.uint64(band)
+            for _ in range(columns):
+                total += source[at]
+                line[at], at = total, at + np.uint64(bands)
     return out
 
 
 @kernel
-def _from_byte_planes(steps: np.ndarray, bands: int) -> np.ndarray:
-    """Undo the floating-point predictor, from (row, byte, sample) to (row, sample, byte)."""
-    rows, size, samples = steps.shape
-    out = np.empty((rows, samples, size), np.uint8)
-    for y in range(rows):
-        for band in range(bands):
-            total = 0
-            for k in range(size):
-                for x in range(band, samples, bands):
-                    total += steps[y, k, np.uint64(x)]
-                    out[y, np.uint64(x), np.uint64(size - 1 - k)] = total
+def _from_byte_planes(planes: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """From (row, byte, sample), with the highest byte first, to (row, sample)."""
+    for y in range(len(out)):
+        line = out[y]
+        for k in range(planes.shape[1]):
+            plane = planes[y, k]
+            for x in range(len(line)):
+                line[x] = line[x] << np.uint8(8) | plane[x]
     return out
 
 
@@ -129,7 +129,7 @@ class BlockWriter:
     """Takes a raster's parts in any order, each cell once. Compressed blocks wait in `spool`."""
 
     def __init__(
-        self, whole: Box, cell_format: CellFormat, spool: BinaryIO, pool: Executor
+        self, whole: Box, cell_format: CellFormat, spool: IO[bytes], pool: Executor
     ) -> None:
         self._format, self._spool, self._pool = cell_format, spool, pool
         self._levels = [_Overview(whole)]

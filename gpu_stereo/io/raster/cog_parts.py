@@ -19,6 +19,7 @@ from gpu_stereo.io.raster.tiff_header import Tag, TiffDirectory, cog_head
 from gpu_stereo.threads import Progress, core_count, in_order
 
 Content = bytes | memoryview
+_SPOOL_BYTES = 16 << 20
 
 
 class EncodedPart(NamedTuple):
@@ -40,34 +41,36 @@ def _block_grid(box: Box, level: int) -> Box:
 
 
 def patched(
-    part: EncodedPart, box: Box, cells: CellFormat, changes: Mapping[Box, np.ndarray]
-) -> EncodedPart:
+    old_block: Callable[[int, int], Content],
+    thumbnail: np.ndarray,
+    box: Box,
+    cells: CellFormat,
+    changes: Mapping[Box, np.ndarray],
+    levels: int,
+) -> tuple[dict[tuple[int, int], bytes], np.ndarray]:
     """Encode the `changes`, which are whole blocks as (band, row, column), and their overviews.
 
-    The blocks that stay as they are in the part over `box` are returned empty.
+    The part lies over `box`, and has an `old_block` for each index and level. Returns the new
+    blocks by their level and index, and the new thumbnail.
     """
-    assert part.thumbnail is not None
-    blocks: list[list[Content]] = [[b""] * len(level) for level in part.blocks]
-    thumbnail, whole = part.thumbnail.copy(), box._replace(x=0, y=0)
+    blocks, thumbnail, whole = {}, thumbnail.copy(), box._replace(x=0, y=0)
     pending = {
         at._replace(x=at.x - box.x, y=at.y - box.y): values for at, values in changes.items()
     }
-    for level, old in enumerate(part.blocks):
+    for level in range(levels):
         halves = {}
         for index, block in enumerate(whole.blocks(TIFF_TILE_PX)):
             if inside := {at: values for at, values in pending.items() if at.clipped(block) == at}:
-                array = cells.decoded(old[index]) if level else cells.blank()
+                array = cells.decoded(old_block(index, level)) if level else cells.blank()
                 planes = np.moveaxis(array[: block.height, : block.width], -1, 0)
                 for at, values in inside.items():
                     planes[:, *at.slices(block)] = values
-                blocks[level][index], halves[halved(block)] = (
-                    cells.compressed(array),
-                    cells.downsampled(planes),
-                )
+                blocks[level, index] = cells.compressed(array)
+                halves[halved(block)] = cells.downsampled(planes)
         pending, whole = halves, halved(whole)
     for at, values in pending.items():
         thumbnail[:, *at.slices()] = values
-    return EncodedPart(blocks, thumbnail)
+    return blocks, thumbnail
 
 
 class PartOutline(NamedTuple):
@@ -94,7 +97,7 @@ def join_parts(
     sizes = [np.full(_block_grid(whole, level)[:1:-1], len(blank)) for level in range(levels)]
     with (
         open(path, "wb") as file,
-        tempfile.TemporaryFile(dir=path.parent) as spool,
+        tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(path.parent)) as spool,
         ThreadPoolExecutor(core_count()) as pool,
     ):
         smaller = BlockWriter(boxes.pop(), cells, spool, pool)

@@ -71,7 +71,7 @@ class DeflatedTiles(NamedTuple):
                             y,
                             out,
                         )
-        except (OSError, ValueError, isal_zlib.error):
+        except (OSError, ValueError, isal_zlib.error):  # type: ignore[misc]
             return False
         return True
 

@@ -16,6 +16,7 @@ from gpu_stereo.errors import FileInUseError, InputError, redact
 from gpu_stereo.io.atomic import PARTIAL_PREFIX, PathLike, check_not_in_use, make_folder, write_json
 from gpu_stereo.io.run.summary import RunSummary
 from gpu_stereo.io.run.tile_store import TileStore
+from gpu_stereo.threads import in_order
 
 log = logging.getLogger(__name__)
 
@@ -72,6 +73,9 @@ class RunFolder:
         return TileStore(make_folder(work / fingerprint(tile_px)).resolve()), tile_px
 
     def drop_tiles(self) -> None:
+        # Freeing a file's pages takes the system a while.
+        with suppress(OSError):
+            list(in_order(Path.unlink, list(self.path.glob(f"{WORK}/*/*.tile"))))
         shutil.rmtree(self.path / WORK, ignore_errors=True)
 
     def previous_outputs(self) -> list[Path]:

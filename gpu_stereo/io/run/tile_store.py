@@ -54,7 +54,7 @@ class Tile(NamedTuple):
     box: Box
     rasters: dict[str, EncodedPart]
     arrays: dict[str, np.ndarray]
-    notes: TileNotes | None
+    notes: TileNotes
 
 
 @dataclass(frozen=True)
@@ -138,16 +138,15 @@ class TileFile:
         )
 
     def array(self, name: str) -> np.ndarray:
-        """A raster's name gives its thumbnail."""
+        """It is read-only. A raster's name gives its thumbnail."""
         place, dtype, shape = self.head["arrays"][name]
-        return np.frombuffer(self._read(*place), dtype).reshape(shape).copy()
+        return np.frombuffer(self._read(*place), dtype).reshape(shape)
 
     def sizes(self, name: str) -> list[list[int]]:
         return [[size for _, size, _ in level] for level in self.head["blocks"][name]]
 
-    def block(self, name: str, index: int) -> bytes:
-        """At full size."""
-        return self._read(*self.head["blocks"][name][0][index])
+    def block(self, name: str, index: int, level: int = 0) -> bytes:
+        return self._read(*self.head["blocks"][name][level][index])
 
     def blocks(self, name: str) -> list[list[Content]]:
         return [[self._read(*place) for place in level] for level in self.head["blocks"][name]]

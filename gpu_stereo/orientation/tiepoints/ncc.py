@@ -52,7 +52,7 @@ def _dot_products(window: np.ndarray, weights: np.ndarray, out: np.ndarray) -> N
 
 @inlined
 def _add_line(line: np.ndarray, sign: float, sums: np.ndarray, squares: np.ndarray) -> None:
-    """No data is left out. It spoils the dot products that it is part of, and must spoil no more."""
+    """No data is left out. It spoils its own dot products, and must spoil no others."""
     for i in range(len(sums) - 1):
         value = np.float64(line[i]) if abs(line[i]) < np.inf else 0.0
         sums[i] += sign * value

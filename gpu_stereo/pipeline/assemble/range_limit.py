@@ -4,7 +4,7 @@ import numpy as np
 
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.landcover.evidence import PATCH
-from gpu_stereo.landcover.water_cloud import LOW_SCORE, MIN_PATCHES, height_tolerance
+from gpu_stereo.landcover.water_cloud import MIN_PATCHES, height_tolerance
 from gpu_stereo.pipeline.assemble.shoreline import MatchedScene
 from gpu_stereo.pipeline.doubts import doubt
 
@@ -14,14 +14,13 @@ SLOPE_PATCHES = 6
 
 
 def beyond_range(
-    scene: MatchedScene, score: np.ndarray, height: np.ndarray, masked: np.ndarray
+    scene: MatchedScene, in_stereo: np.ndarray, holes: np.ndarray, height: np.ndarray
 ) -> np.ndarray | None:
     """Return the patches that the range cuts off, if any, and warn of them.
 
-    `height` is NaN unless it is reliable. Holes that are `masked` have another cause.
+    `height` is NaN unless it is reliable. `holes` are unreliable for no known cause.
     """
-    if not scene.height_range:
-        return None
+    assert scene.height_range
     low, high = scene.height_range
     near = height_tolerance(scene.cell_m) + 2 * PATCH * scene.cell_m
     if not (at_limit := (height < low + near) | (height > high - near)).any():
@@ -30,8 +29,8 @@ def beyond_range(
 
     from gpu_stereo.landcover.seeds import EIGHT_CONNECTED, regions
 
-    holes = ndimage.binary_opening((score < LOW_SCORE) & ~masked, EIGHT_CONNECTED)
-    cut, size = np.zeros(score.shape, bool), 0.0
+    holes = ndimage.binary_opening(holes, EIGHT_CONNECTED)
+    cut, size = np.zeros(holes.shape, bool), 0.0
     for around, hole in regions(holes, MIN_PATCHES, SLOPE_PATCHES):
         distance, heights = ndimage.distance_transform_cdt(~hole), height[around]
         rim = (distance <= 2) & np.isfinite(heights)
@@ -55,7 +54,7 @@ def beyond_range(
         "height_range_cuts",
         size,
         f"The ground runs into the end of --height-range {low:g} {high:g}, and may go on for "
-        f"some {size:.0f} m. {cut.sum() / np.isfinite(score).sum():.1%} of the scene has no "
+        f"some {size:.0f} m. {cut.sum() / in_stereo.sum():.1%} of the scene has no "
         "heights for it. Widen the range, or leave it out.",
     )
     return ndimage.binary_dilation(cut, EIGHT_CONNECTED, 4, mask=np.isnan(height))

@@ -107,15 +107,15 @@ class ShorelineTracer:
         """Trace the patches that were `found` to be open water, and those in the user's masks."""
         from gpu_stereo.landcover.seeds import regions
 
-        mapped_classes = np.zeros(found.shape, np.uint8)
+        mapped_classes, wet = np.zeros(found.shape, np.uint8), found
         if self.user_masks:
             coarse = self.scene.grid.coarser(PATCH, found.shape)
             for box in coarse.box.blocks(CHUNK_CELLS):
                 mapped_classes[box.slices()] = self.user_masks(
                     coarse.window(box), upsample_nearest(self.coarse_surface, box, SURFACE_STEP)
                 )
-        mapped_classes[~self.in_stereo] = LandCover.GROUND
-        wet = found | (mapped_classes == LandCover.WATER) | (mapped_classes == LandCover.SEA)
+            mapped_classes[~self.in_stereo] = LandCover.GROUND
+            wet = found | (mapped_classes == LandCover.WATER) | (mapped_classes == LandCover.SEA)
         candidates = list(regions(dilated(wet, 2 * SHORE_SEARCH_PATCHES + 1), 1, INLAND_PATCHES))
         # Neighbours go together, since they read the same tiles.
         candidates.sort(key=lambda body: [side.start // 128 for side in body[0]])
@@ -195,18 +195,16 @@ class ShorelineTracer:
             dissimilarity = water_dissimilarity(
                 views, wet, heights > level + height_tolerance(scene.cell_m)
             )
-            seeds = np.where(
-                wet, LandCover.WATER, np.where(near & (dissimilarity < 1), UNSEEDED, 0)
-            )
+            seeds = np.uint8(UNSEEDED) * (near & (dissimilarity < 1))
+            seeds[wet] = LandCover.WATER
             grown = self.devices.run(partial(grow, dissimilarity, (0, 1), seeds, margin))
-            wet = grown == LandCover.WATER
+            wet = grown == np.uint8(LandCover.WATER)
         if self.user_masks:
             wet |= near & np.isin(self.user_masks(grid, plane), (LandCover.WATER, LandCover.SEA))
         inner = box.slices(around)
         # Piers and boats have water on both sides.
         outline = eroded(dilated(wet, margin + 1), margin + 1)
         beside = (dilated(wet, 7) & ~outline & np.isfinite(heights))[inner]
-        points = np.column_stack(
-            [heights[inner][beside], np.add(np.argwhere(beside), (box.y, box.x))]
-        )
+        rows, columns = np.divmod(np.flatnonzero(beside), box.width)
+        points = np.column_stack([heights[inner][rows, columns], rows + box.y, columns + box.x])
         return np.packbits(wet[inner], 1), points.astype(np.float32)

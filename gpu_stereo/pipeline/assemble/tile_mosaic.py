@@ -15,24 +15,28 @@ from gpu_stereo.pipeline.tiles.encode import EVIDENCE
 from gpu_stereo.pipeline.tiles.outputs import HEIGHTS, QUALITY, cell_formats
 from gpu_stereo.pipeline.tiles.schedule import MatchedTiles
 
-CACHED_BLOCKS, CACHED_EVIDENCE = 48, 16
+CACHED_BLOCKS, CACHED_EVIDENCE = 64, 16
 
 
 class TileMosaic:
     """The tiles as one raster, which is NaN where there is none. Any thread may read it."""
 
     def __init__(self, tiles: MatchedTiles) -> None:
-        self.job, self._tiles, self._store = tiles.job, tiles.notes, tiles.store
+        self.job, self.tiles, self.store = tiles.job, tiles.notes, tiles.store
         self._formats = cell_formats(tiles.job.ortho)
-        self._cached_block = lru_cache(CACHED_BLOCKS)(self.block)
+        self._cached_block = lru_cache(CACHED_BLOCKS)(self._read_block)
         self._evidence = lru_cache(CACHED_EVIDENCE)(self._read_evidence)
 
     def block(self, name: str, tile: Box, block: Box) -> np.ndarray:
         """Return one block of a tile's raster as it is stored, as (band, row, column)."""
-        index = list(tile.blocks(self.job.block_cells)).index(block)
-        with self._store.open(tile) as file:
+        return self._cached_block(name, tile, block).copy()
+
+    def _read_block(self, name: str, tile: Box, block: Box) -> np.ndarray:
+        side = self.job.block_cells
+        index = (block.y - tile.y) // side * -(-tile.width // side) + (block.x - tile.x) // side
+        with self.store.open(tile) as file:
             cells = self._formats[name].decoded(file.block(name, index))
-        return np.moveaxis(cells[: block.height, : block.width], -1, 0)
+        return np.ascontiguousarray(cells[: block.height, : block.width].transpose(2, 0, 1))
 
     def heights(self, box: Box, filled: bool = False) -> np.ndarray:
         """Return the measured ellipsoidal heights of `box`, and with `filled` the others too."""
@@ -48,7 +52,7 @@ class TileMosaic:
         return DatumChange(self.job.datum).applied(heights, self.job.grid, box)
 
     def _read_evidence(self, tile: Box) -> np.ndarray:
-        with self._store.open(tile) as file:
+        with self.store.open(tile) as file:
             return file.array(EVIDENCE)
 
     def evidence(self, box: Box) -> Evidence:
@@ -65,7 +69,7 @@ class TileMosaic:
         x, y = box.x // side * side, box.y // side * side
         span = Box(x, y, box.x + box.width - x, box.y + box.height - y)
         places = (Box(b.x, b.y, side, side).clipped(self.job.grid.box) for b in span.blocks(side))
-        return [tile for tile in places if tile in self._tiles]
+        return [tile for tile in places if tile in self.tiles]
 
 
 class InMemoryDsm(Dem):

@@ -22,13 +22,13 @@ from gpu_stereo.landcover.evidence import (
     patches,
 )
 from gpu_stereo.landcover.floating import Floating, find_floating, has_drop
+from gpu_stereo.landcover.morphology import opened
 from gpu_stereo.landcover.water_cloud import (
     HIGH_SCORE,
     LOW_SCORE,
     MIN_PATCHES,
     LandStatistics,
     find_candidates,
-    has_unreliable_region,
     height_tolerance,
     hidden_by,
 )
@@ -96,7 +96,7 @@ class SceneCover:
         cloud = self.cloud[near.y : near.y + near.height + 3, near.x : near.x + near.width + 3]
         wet = any(wet.any() for water in self._waters_near(box) for _, wet in water.within(box))
         cut = self.cut is not None and self.cut[_squares_under(box, PATCH).slices()].any()
-        return bool(self.tracer.user_masks or wet or cut or cloud.any() or self._has_ceiling(box))
+        return bool(self.tracer.user_masks or wet or cut or _any(cloud) or self._has_ceiling(box))
 
     def apply(self, box: Box, heights: np.ndarray, measured: np.ndarray) -> np.ndarray:
         """Return each cell's `LandCover`. In `heights`, flatten lakes and clear cloud and sea."""
@@ -104,7 +104,7 @@ class SceneCover:
         if self.cloud is None or tracer is None:
             return classes
         near, invalid = patches(box), np.False_
-        if self.cloud[near.y : near.y + near.height + 3, near.x : near.x + near.width + 3].any():
+        if _any(self.cloud[near.y : near.y + near.height + 3, near.x : near.x + near.width + 3]):
             opacity = upsample(self.cloud, box, PATCH, offset=(PATCH + 1) / 2)
             classes[opacity > 0.5] = LandCover.CLOUD
             # Gaps beside a cloud were filled from its heights.
@@ -128,12 +128,19 @@ class SceneCover:
             invalid = invalid | (classes == np.uint8(LandCover.CLOUD))
         if self.cut is not None and self.cut[_squares_under(box, PATCH).slices()].any():
             invalid = invalid | upsample_nearest(self.cut, box, PATCH)
-        heights[invalid] = np.nan
+        if invalid.any():
+            heights[invalid] = np.nan
         for water in self._waters_near(box):
             for place, wet in water.within(box):
-                heights[place][wet] = np.nan if water.level is None else water.level
-                classes[place][wet] = LandCover.SEA if water.level is None else LandCover.WATER
+                kind = LandCover.SEA if water.level is None else LandCover.WATER
+                np.copyto(heights[place], np.nan if water.level is None else water.level, where=wet)
+                np.copyto(classes[place], np.uint8(kind), where=wet)
         return classes
+
+
+def _any(opacity: np.ndarray) -> bool:
+    """By the bits, since arithmetic in float16 is slow."""
+    return bool((opacity.view(np.uint16) << 1).any())
 
 
 def _squares_under(box: Box, side: int) -> Box:
@@ -143,27 +150,38 @@ def _squares_under(box: Box, side: int) -> Box:
 
 
 class _Survey(NamedTuple):
-    """Two layers of the whole scene's evidence, and a sample of all of them."""
+    """What is kept of the whole scene's evidence, and a sample of all of it.
 
-    score: np.ndarray
+    `height` is NaN where the score is near to none. `suspect` windows may have water or cloud.
+    """
+
+    in_stereo: np.ndarray
+    unreliable: np.ndarray
     height: np.ndarray
     sample: Evidence
+    suspect: list[Box]
 
     @classmethod
     def of(cls, read: Callable[[Box], Evidence], whole: Box) -> "_Survey":
-        score, height = (np.empty((whole.height, whole.width), kind) for kind in ("f2", "f4"))
-        windows, samples = list(whole.blocks(WINDOW)), []
-        for box in windows:
-            evidence = read(box)
-            score[box.slices()] = scores = evidence.score
-            height[box.slices()] = evidence.height
-            samples.append(evidence.layers[:, np.isfinite(scores)][:, :: len(windows)].copy())
-        return cls(score, height, Evidence(np.hstack(samples)))
+        in_stereo, unreliable, height = (np.empty(whole[:1:-1], kind) for kind in ("?", "?", "f4"))
+        windows = list(whole.blocks(WINDOW))
+
+        def survey(box: Box) -> tuple[np.ndarray, bool]:
+            evidence, place = read(box), box.slices()
+            in_stereo[place] = seen = np.isfinite(score := evidence.score)
+            unreliable[place] = score < LOW_SCORE
+            height[place] = np.where(score > LOW_SCORE / 2, evidence.height, np.float32(np.nan))
+            chosen = np.flatnonzero(seen)[:: len(windows)]
+            sample = evidence.layers.reshape(len(evidence.layers), -1).take(chosen, axis=1)
+            return sample, bool(opened(unreliable[place]).any())
+
+        found = dict(in_order(survey, windows))
+        sample = Evidence(np.hstack([each for each, _ in found.values()]))
+        return cls(in_stereo, unreliable, height, sample, [b for b in windows if found[b][1]])
 
 
 def _floating(scene: MatchedScene, survey: _Survey, stride: int) -> Floating | None:
-    score, height = (layer[::stride, ::stride] for layer in (survey.score, survey.height))
-    heights = np.where(score > LOW_SCORE / 2, height, np.float32(np.nan))
+    heights = np.ascontiguousarray(survey.height[::stride, ::stride])
     if not has_drop(heights, spacing := stride * PATCH * scene.cell_m):
         return None
     return find_floating(heights, spacing, partial(is_floating_cloud, scene, stride, survey.sample))
@@ -193,7 +211,7 @@ def detect_water_and_cloud(
     """
     whole = patches(scene.grid.box)
     windows, survey = list(whole.blocks(WINDOW)), _Survey.of(scene.evidence, whole)
-    stride = math.ceil(math.sqrt(survey.score.size / MAX_SAMPLES))
+    stride = math.ceil(math.sqrt(survey.height.size / MAX_SAMPLES))
     floating = _floating(scene, survey, stride) if auto_mask else None
 
     def on_ground(box: Box) -> tuple[Evidence, np.ndarray | None]:
@@ -209,11 +227,11 @@ def detect_water_and_cloud(
 
     if floating:
         survey = _Survey.of(lambda box: on_ground(box)[0], whole)
-    score, height, sample = survey
-    water, cloud = np.zeros(score.shape, bool), np.zeros(np.add(score.shape, 2), np.float16)
+    in_stereo, unreliable, height, sample, suspect = survey
+    water, cloud = np.zeros(height.shape, bool), np.zeros(np.add(height.shape, 2), np.float16)
     # With no reliable heights, there is nothing to compare with.
     enough = (sample.score > HIGH_SCORE).sum() * len(windows) >= MIN_PATCHES
-    if floating or (auto_mask and enough):
+    if floating or (auto_mask and enough and suspect):
         land = LandStatistics.of(sample)
 
         def find(box: Box) -> np.ndarray:
@@ -227,23 +245,24 @@ def detect_water_and_cloud(
 
             candidates = find_candidates(evidence, land, scene.cell_m, sharp, hidden)
             water[box.slices()] = candidates.water[box.slices(around)]
-            cloud[1:-1, 1:-1][box.slices()] = candidates.cloud[box.slices(around)]
+            if candidates.cloud.any():
+                cloud[1:-1, 1:-1][box.slices()] = candidates.cloud[box.slices(around)]
             scatter = candidates.unsure[box.slices(around)]
             return scatter[scatter > height_tolerance(scene.cell_m)]
 
-        wanted = [box for box in windows if floating or has_unreliable_region(score[box.slices()])]
+        wanted = windows if floating else suspect
         _judge_unsure(np.hstack([(), *(each for _, each in in_order(find, wanted))]), scene.cell_m)
-    if not (user_masks or water.any() or cloud.any() or scene.height_range):
-        return SceneCover()
-    height[~(score > LOW_SCORE)] = np.nan
-    cut = beyond_range(scene, score, height, water | (cloud[1:-1, 1:-1] > 0.5))
-    if not (user_masks or water.any() or cloud.any() or cut is not None):
+    height[unreliable], cut = np.nan, None
+    if scene.height_range:
+        holes = unreliable & ~water & ~(cloud[1:-1, 1:-1] > 0.5)
+        cut = beyond_range(scene, in_stereo, holes, height)
+    if not (user_masks or water.any() or _any(cloud) or cut is not None):
         return SceneCover()
     cloud[[0, -1]] = cloud[[1, -2]]
     cloud[:, [0, -1]] = cloud[:, [1, -2]]
     coarse_surface = fill_from_pyramid(height[::SURFACE_STEP, ::SURFACE_STEP], 0.0)
     tracer = ShorelineTracer(
-        scene, np.isfinite(score), height, coarse_surface, devices, user_masks, sea_level()
+        scene, in_stereo, height, coarse_surface, devices, user_masks, sea_level()
     )
     ceiling = floating.ceiling if floating else None
     return SceneCover(tracer, cloud, tracer.water_bodies(water), cut, ceiling, stride * PATCH)

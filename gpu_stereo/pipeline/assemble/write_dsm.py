@@ -130,7 +130,7 @@ def assemble(
             )
             extent = extent._replace(x=extent.x - x, y=extent.y + y)
     moved = job.grid.moved(*translation.shift)
-    counts = _write_dsm_and_quality(tiles, cover, moved, extent, translation.dz, folder, progress)
+    counts = _write_dsm_and_quality(mosaic, cover, moved, extent, translation.dz, folder, progress)
     cells = {status.name.lower(): int(counts[status]) for status in CellStatus}
     summary: SurfaceRecord = {"heights": inputs.datum.name, "cells": cells}
     if laser:
@@ -158,7 +158,7 @@ def assemble(
         if job.ortho:
             from gpu_stereo.pipeline.assemble.write_ortho import write_ortho
 
-            write_ortho(tiles, cover, extent, layer_inputs)
+            write_ortho(mosaic, cover, extent, layer_inputs)
             layer_inputs = replace(layer_inputs, written=(outputs.ORTHO,))
         layers = add_layers(names, layer_inputs)
     remove_stale_legends(folder)
@@ -203,7 +203,7 @@ def _extent(tiles: MatchedTiles, settings: Settings) -> Box:
 
 
 def _write_dsm_and_quality(
-    tiles: MatchedTiles,
+    mosaic: TileMosaic,
     cover: SceneCover,
     tiled_grid: Grid,
     extent: Box,
@@ -212,22 +212,22 @@ def _write_dsm_and_quality(
     progress: Progress | None,
 ) -> np.ndarray:
     """Write both rasters, and return the number of cells of each status."""
-    job, grid, lock = tiles.job, tiled_grid.window(extent), threading.Lock()
+    job, grid, lock = mosaic.job, tiled_grid.window(extent), threading.Lock()
     counts = np.zeros(len(CellStatus), np.int64)
-    counts[CellStatus.MEASURED] = sum(notes["measured"] for notes in tiles.notes.values())
-    counts[CellStatus.FILLED] = sum(notes["filled"] for notes in tiles.notes.values())
+    counts[CellStatus.MEASURED] = sum(notes["measured"] for notes in mosaic.tiles.values())
+    counts[CellStatus.FILLED] = sum(notes["filled"] for notes in mosaic.tiles.values())
 
     def counted(status: np.ndarray) -> np.ndarray:
-        return np.array([np.count_nonzero(status == np.uint16(code)) for code in CellStatus])
+        return np.array([np.count_nonzero(status == code.value) for code in CellStatus])
 
     def revise(box: Box, blocks: Blocks) -> None:
         (status, errors), before = blocks[outputs.QUALITY], counted(blocks[outputs.QUALITY][0])
         heights = DatumChange(job.datum).applied(blocks[outputs.HEIGHTS][0], job.grid, box)
-        classes = cover.apply(box, heights, status == CellStatus.MEASURED)
+        classes = cover.apply(box, heights, status == CellStatus.MEASURED.value)
         status[np.isnan(heights)] = CellStatus.NO_DATA
         for kind, code in _STATUS_OF_CLASS.items():
             status[classes == np.uint8(kind)] = code
-        errors[(status == CellStatus.NO_DATA) | (status > CellStatus.FILLED)] = 0
+        errors[(status == CellStatus.NO_DATA.value) | (status > CellStatus.FILLED.value)] = 0
         blocks[outputs.HEIGHTS][0] = DatumChange(target=job.datum).applied(
             heights + np.float32(dz), tiled_grid, box
         )
@@ -253,7 +253,7 @@ def _write_dsm_and_quality(
         ),
         outputs.QUALITY: RasterFile(folder / QUALITY, quality),
     }
-    write_rasters(tiles, files, extent, Revision(touches, revise), progress)
+    write_rasters(mosaic, files, extent, Revision(touches, revise), progress)
     write_legend(folder / QUALITY, QUALITY_LEGEND)
     counts[CellStatus.NO_DATA] = extent.width * extent.height - counts[1:].sum()
     return counts

@@ -4,22 +4,22 @@ from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.raster.bands import storage, stored
 from gpu_stereo.io.raster.writing import raster_header
 from gpu_stereo.pipeline.assemble.layer_inputs import LayerInputs
+from gpu_stereo.pipeline.assemble.tile_mosaic import TileMosaic
 from gpu_stereo.pipeline.assemble.water_cloud import SceneCover
 from gpu_stereo.pipeline.assemble.write_rasters import Blocks, RasterFile, Revision, write_rasters
 from gpu_stereo.pipeline.common.imagery import RawImage
 from gpu_stereo.pipeline.common.orthomosaic import OCCLUSION_MARGIN, Mosaic
 from gpu_stereo.pipeline.tiles.outputs import ORTHO
-from gpu_stereo.pipeline.tiles.schedule import MatchedTiles
 
 
-def write_ortho(tiles: MatchedTiles, cover: SceneCover, extent: Box, inputs: LayerInputs) -> None:
+def write_ortho(tiles: TileMosaic, cover: SceneCover, extent: Box, inputs: LayerInputs) -> None:
     """The host redoes the blocks of water and cloud, and those behind another tile's tower."""
     job, plan = tiles.job, tiles.job.ortho
     assert plan
     side = job.block_cells
     occluded = {
         (x, y)
-        for notes in tiles.notes.values()
+        for notes in tiles.tiles.values()
         for far in (Box(*square).grown(OCCLUSION_MARGIN) for square in notes["far_occlusions"])
         for x in range(far.x // side, (far.x + far.width) // side + 1)
         for y in range(far.y // side, (far.y + far.height) // side + 1)

@@ -1,26 +1,27 @@
 """Writing the tiles' rasters as files. Only the blocks that need revising are compressed again."""
 
+import os
 import tempfile
+import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import atomic_path
 from gpu_stereo.io.raster.cog import BlockWriter
-from gpu_stereo.io.raster.cog_parts import Content, EncodedPart, PartOutline, join_parts, patched
+from gpu_stereo.io.raster.cog_parts import Content, PartOutline, join_parts, level_count, patched
 from gpu_stereo.io.raster.writing import RasterHeader
-from gpu_stereo.io.run.tile_store import Tile, TileStore
 from gpu_stereo.pipeline.assemble.tile_mosaic import TileMosaic
-from gpu_stereo.pipeline.tiles.schedule import MatchedTiles
-from gpu_stereo.threads import Progress, core_count, in_order
+from gpu_stereo.threads import Progress, core_count, in_order, side_by_side
 
-Item = TypeVar("Item")
+PATCH_BYTES = 32 << 20
+"""Blocks that were encoded again wait in memory up to this, and beyond it on disk."""
 Blocks = dict[str, np.ndarray]
 """One block of each raster, as (band, row, column)."""
 
@@ -38,14 +39,14 @@ class Revision(NamedTuple):
 
 
 def write_rasters(
-    tiles: MatchedTiles,
+    mosaic: TileMosaic,
     files: Mapping[str, RasterFile],
     extent: Box,
     revision: Revision,
     progress: Progress | None,
 ) -> None:
     """Write the cells `extent` of the named rasters. None takes its name before all are whole."""
-    mosaic, job = TileMosaic(tiles), tiles.job
+    job = mosaic.job
 
     def read(tile: Box, block: Box, touched: bool) -> Blocks:
         blocks = {name: mosaic.block(name, tile, block) for name in files}
@@ -59,11 +60,11 @@ def write_rasters(
             for name, file in files.items()
         }
         if job.streamed and extent == job.grid.box:
-            _join(tiles, files, revision.touches, partial(read, touched=True), progress)
+            _join(mosaic, files, revision.touches, partial(read, touched=True), progress)
             return
         blocks = [
             (t, b)
-            for t in tiles.notes
+            for t in mosaic.tiles
             for b in t.blocks(job.block_cells)
             if not b.clipped(extent).empty
         ]
@@ -85,56 +86,84 @@ def write_rasters(
 
 
 def _join(
-    tiles: MatchedTiles,
+    mosaic: TileMosaic,
     files: Mapping[str, RasterFile],
     touches: Callable[[Box], bool],
     revised: Callable[[Box, Box], Blocks],
     progress: Progress | None,
 ) -> None:
-    job, store = tiles.job, tiles.store
+    job, store, levels = mosaic.job, mosaic.store, level_count(mosaic.job.tile_cells)
 
-    def patch(tile: Box) -> bool:
+    def patch(tile: Box) -> None:
         changes = {
-            block: revised(tile, block) for block in tile.blocks(job.block_cells) if touches(block)
+            block: revised(tile, block) for block in filter(touches, tile.blocks(job.block_cells))
         }
-        if changes:
-            with store.open(tile) as file:
-                old = {name: EncodedPart(file.blocks(name), file.array(name)) for name in files}
-            new = {
-                name: patched(
-                    part, tile, files[name].header.cells, {at: c[name] for at, c in changes.items()}
+        with store.open(tile) as file:
+            for name, (_, header) in files.items():
+                own = {at: blocks[name] for at, blocks in changes.items()}
+                new = patched(
+                    partial(file.block, name), file.array(name), tile, header.cells, own, levels
                 )
-                for name, part in old.items()
-            }
-            patches.save(Tile(tile, new, {}, None))
-        return bool(changes)
+                patches.add((name, tile), *new)
 
     def outline(name: str, tile: Box) -> PartOutline | None:
-        if tile not in tiles.notes:
+        if tile not in mosaic.tiles:
             return None
         with store.open(tile) as file:
-            if not changed[tile]:
-                return PartOutline(file.sizes(name), file.array(name))
-            with patches.open(tile) as new:
-                return PartOutline(_merged(new.sizes(name), file.sizes(name)), new.array(name))
+            return patches.outline((name, tile), PartOutline(file.sizes(name), file.array(name)))
 
     def blocks(name: str, tile: Box) -> list[list[Content]] | None:
-        if tile not in tiles.notes:
+        if tile not in mosaic.tiles:
             return None
         with store.open(tile) as file:
-            if not changed[tile]:
-                return file.blocks(name)
-            with patches.open(tile) as new:
-                return _merged(new.blocks(name), file.blocks(name))
+            return patches.blocks((name, tile), file.blocks(name))
 
-    with tempfile.TemporaryDirectory(dir=store.folder) as folder:
-        patches = TileStore(Path(folder))
-        changed = dict(in_order(patch, list(tiles.notes)))
-        for name, (path, header) in files.items():
-            sources = partial(outline, name), partial(blocks, name)
-            join_parts(path, job.grid.box, job.tile_cells, *header, *sources, progress)
+    def join(name: str, progress: Progress | None) -> None:
+        (path, header), sources = files[name], (partial(outline, name), partial(blocks, name))
+        join_parts(path, job.grid.box, job.tile_cells, *header, *sources, progress)
+
+    with tempfile.SpooledTemporaryFile(PATCH_BYTES, dir=str(store.folder)) as spool:
+        patches = _Patches(spool)
+        for _ in in_order(patch, list(filter(touches, mosaic.tiles))):
+            pass
+        # The first file is the largest, and tells the progress.
+        side_by_side(
+            *(partial(join, name, None if k else progress) for k, name in enumerate(files))
+        )
 
 
-def _merged(new: list[list[Item]], old: list[list[Item]]) -> list[list[Item]]:
-    """Each level's new blocks or sizes, and the old ones where a patch is empty."""
-    return [[a or b for a, b in zip(*level, strict=True)] for level in zip(new, old, strict=True)]
+class _Patches:
+    """The blocks and thumbnails that replace some of the tiles' own. Any thread may use it."""
+
+    def __init__(self, spool: IO[bytes]) -> None:
+        self._spool, self._lock = spool, threading.Lock()
+        self._blocks: dict[object, dict[tuple[int, int], tuple[int, int]]] = {}
+        self._thumbnails: dict[object, tuple[int, int]] = {}
+
+    def add(
+        self, part: object, blocks: dict[tuple[int, int], bytes], thumbnail: np.ndarray
+    ) -> None:
+        self._blocks[part] = {at: self._write(content) for at, content in blocks.items()}
+        self._thumbnails[part] = self._write(thumbnail.tobytes())
+
+    def outline(self, part: object, old: PartOutline) -> PartOutline:
+        if part not in self._blocks:
+            return old
+        for (level, index), (_, size) in self._blocks[part].items():
+            old.sizes[level][index] = size
+        thumbnail = np.frombuffer(self._read(*self._thumbnails[part]), old.thumbnail.dtype)
+        return PartOutline(old.sizes, thumbnail.reshape(old.thumbnail.shape))
+
+    def blocks(self, part: object, old: list[list[Content]]) -> list[list[Content]]:
+        for (level, index), place in self._blocks.get(part, {}).items():
+            old[level][index] = self._read(*place)
+        return old
+
+    def _write(self, content: bytes) -> tuple[int, int]:
+        with self._lock:
+            return self._spool.seek(0, os.SEEK_END), self._spool.write(content)
+
+    def _read(self, offset: int, size: int) -> bytes:
+        with self._lock:
+            self._spool.seek(offset)
+            return self._spool.read(size)

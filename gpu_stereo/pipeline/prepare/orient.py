@@ -15,6 +15,7 @@ from gpu_stereo.geometry import view_angles as viewing
 from gpu_stereo.geometry.cameras.base import Camera, ShiftedCamera
 from gpu_stereo.geometry.cameras.frame import heights_below
 from gpu_stereo.geometry.cameras.jitter import JitteredCamera
+from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.raster.image import View
 from gpu_stereo.io.run.summary import AlignmentRecord
 from gpu_stereo.matching.normalize import stretch_of
@@ -282,10 +283,12 @@ def _checked_pair(left: View, right: View, declared: Heights, widest: Heights) -
 
 
 def _refuse_blank(view: View) -> None:
-    windows = list(view.box.blocks(_BLANK_TEST_PX))
+    across, down = (-(-side // _BLANK_TEST_PX) for side in (view.width, view.height))
     with view.reader() as reader:
-        for k in np.random.default_rng(0).permutation(len(windows))[:_BLANK_TEST_WINDOWS]:
-            if stretch_of(reader.read(windows[k].grown(1))):
+        for k in np.random.default_rng(0).permutation(across * down)[:_BLANK_TEST_WINDOWS].tolist():
+            window = Box(*(_BLANK_TEST_PX * n for n in (k % across, k // across, 1, 1)))
+            # The wider read needs more blocks, and only finds a step at the window's edge.
+            if stretch_of(reader.read(window)) or stretch_of(reader.read(window.grown(1))):
                 return
     raise InputError(f"{view.path}: is blank, with one value or no data. Give an image of ground.")
 

@@ -11,6 +11,7 @@ from shapely import Geometry
 from gpu_stereo.errors import InputError
 from gpu_stereo.geometry.cameras.frame import LOCAL_CRS
 from gpu_stereo.geometry.grid import Grid
+from gpu_stereo.geometry.hull import convex_hull
 from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert, wrapped
 from gpu_stereo.geometry.view_angles import footprint
 from gpu_stereo.pipeline.common.crs_arguments import local_crs
@@ -100,8 +101,7 @@ def _rounded(metres: float) -> float:
 
 def _on_map(lonlat: np.ndarray, centre: Grid) -> Geometry:
     x, y = convert(LONLAT, centre.crs, *lonlat.T)
-    points = np.column_stack([wrapped(x, centre), y])
-    return shapely.multipoints(points[np.isfinite(points).all(axis=1)]).convex_hull
+    return convex_hull(np.column_stack([wrapped(x, centre), y]))
 
 
 def _outline(pair: StereoPair, centre: Grid, heights: Heights) -> Geometry:

@@ -1,5 +1,6 @@
 """Sparse matches of a pair in sample windows of its left image."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -36,19 +37,26 @@ def seen_windows(
 ) -> list[SampleWindow]:
     """Those of the left image's `windows` that the right may see."""
     h = np.linspace(*heights, _HEIGHT_STEPS + 1)
-    boxes = np.array(windows, float)[:, None, None]
+    boxes = np.array(windows, float).reshape(-1, 4)
+    # Only the first and the last step that is seen matter, and most windows are seen at both ends.
+    ends = _seen_steps(left, right, boxes, h[[0, 1, -2, -1]])[:, [0, -1]].all(axis=1)
+    seen = np.ones((len(windows), _HEIGHT_STEPS), bool)
+    seen[~ends] = _seen_steps(left, right, boxes[~ends], h)
+    lows, highs = h[seen.argmax(axis=1)], h[::-1][seen[:, ::-1].argmax(axis=1)]
+    found = map(SampleWindow, windows, zip(lows.tolist(), highs.tolist(), strict=True))
+    return list(compress(found, seen.any(axis=1).tolist()))
+
+
+def _seen_steps(left: View, right: View, boxes: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """Each step of height is a stretch of the epipolar curve; its bounds must meet the image."""
+    boxes = boxes[:, None, None]
     corners = boxes[..., :2] + boxes[..., 2:] * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
     x, y = right.camera.project(*left.camera.locate(corners[..., 0], corners[..., 1], h), h)
-    # Each step of height is a stretch of the epipolar curve; its bounds must meet the image.
-    seen = np.ones((len(windows), len(h) - 1), bool)
+    seen = np.ones((len(boxes), len(h) - 1), bool)
     for values, length in ((x, right.width), (y, right.height)):
         ends = np.concatenate([values[..., 1:], values[..., :-1]], axis=1)
         seen &= (ends.max(axis=1) > 0) & (ends.min(axis=1) < length)
-    return [
-        SampleWindow(box, (float(h[:-1][steps][0]), float(h[1:][steps][-1])))
-        for box, steps in zip(windows, seen, strict=True)
-        if steps.any()
-    ]
+    return seen
 
 
 def window_matches(

@@ -35,6 +35,8 @@ PAIR_BYTES = 14
 PATCH_BYTES = 20
 """For each patch of the whole scene, while water and cloud are sought."""
 PLANNED_DISPARITIES = (-500, 500)
+_SPARE = 1.4
+_device_bytes_per_px: dict[object, float] = {}
 
 
 class MemoryPlan(NamedTuple):
@@ -123,6 +125,18 @@ def device_bytes(tile: DeviceTile) -> int:
     pairs = tuple(pair._replace(classify=None) for pair in tile.matching.pairs)
     plain = tile._replace(matching=tile.matching._replace(pairs=pairs, regrid=None))
     return peak_device_bytes(lambda dry: run_tile(dry, plain))
+
+
+def fits_device(tile: DeviceTile, room: int) -> bool:
+    """A dry run holds Python's lock, so it is left out if a like tile's shows room to spare."""
+    pairs = tile.matching.pairs
+    kind = tile.matching.parameters, tuple(p.vertical for p in pairs), tile.ortho is None
+    pixels = max(math.prod(shape) for shape in (tile.matching.shape, *(p.shape for p in pairs)))
+    if _SPARE * pixels * _device_bytes_per_px.get(kind, math.inf) <= room:
+        return True
+    needed = device_bytes(tile)
+    _device_bytes_per_px[kind] = needed / pixels
+    return needed <= room
 
 
 def planned_tile(job: Job, side: int, depth: int) -> DeviceTile:

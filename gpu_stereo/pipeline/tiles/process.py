@@ -19,7 +19,7 @@ from gpu_stereo.pipeline.common.imagery import RawImage, read_at
 from gpu_stereo.pipeline.tiles.device_tile import TileLayers, run_tile
 from gpu_stereo.pipeline.tiles.devices import Devices
 from gpu_stereo.pipeline.tiles.job import Job
-from gpu_stereo.pipeline.tiles.memory import device_bytes
+from gpu_stereo.pipeline.tiles.memory import fits_device
 from gpu_stereo.pipeline.tiles.rectification import Rectified, rectify
 from gpu_stereo.pipeline.tiles.tile_input import device_tile, views_of
 from gpu_stereo.surface.multiview_refinement import refine
@@ -96,7 +96,7 @@ def _match_part(job: Job, box: Box, devices: Devices, tile: MatchedTile) -> None
         )
         upload, room = device_tile(job, grid, pairs), devices.tile_bytes
         if _can_split(job, box) and (
-            largest > job.max_pixels or (room is not None and device_bytes(upload) > room)
+            largest > job.max_pixels or (room is not None and not fits_device(upload, room))
         ):
             raise _TooLarge
         waited = time.perf_counter()

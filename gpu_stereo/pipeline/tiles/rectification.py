@@ -11,12 +11,14 @@ from gpu_stereo.backends.layout import MAX_OFFSET, MAX_VERTICAL
 from gpu_stereo.geometry.cameras.base import Floats
 from gpu_stereo.geometry.epipolar import Crop, EpipolarFrame, bounding_box
 from gpu_stereo.geometry.grid import Box, Grid
+from gpu_stereo.geometry.hull import convex_hull, row_spans
 from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert
 from gpu_stereo.io.raster.dem import DemReader
 from gpu_stereo.io.run.tile_store import PairStatistics
 from gpu_stereo.matching.epipolar_pair import EpipolarImage, EpipolarPair
 from gpu_stereo.matching.normalize import sample_step, stretch_of
 from gpu_stereo.orientation.pointing import Matches, fit_y_parallax
+from gpu_stereo.percentiles import percentiles
 from gpu_stereo.pipeline.prepare.stereo_pair import Heights, PairReader, StereoPair, image_box
 from gpu_stereo.pipeline.tiles.job import Job
 
@@ -83,11 +85,9 @@ def rectify(job: Job, index: int, grid: Grid) -> Rectified | None:
         if not (scale := stretch_of(sample) or stretch_of(crop.as_floats())):
             return None
         lattice = frame.image_lattice(view, box, crop)
-        images.append(
-            EpipolarImage(
-                crop.pixels, lattice, pair.cameras[view].lattice_halvings, _spans(hull, box), *scale
-            )
-        )
+        spans = row_spans(shapely.get_coordinates(hull) - box[:2], box.height)
+        halvings = pair.cameras[view].lattice_halvings
+        images.append(EpipolarImage(crop.pixels, lattice, halvings, spans, *scale))
         crops.append(crop)
     low, high = frame.disparity_range(box, heights)
     epipolar = EpipolarPair(
@@ -175,7 +175,7 @@ def _search_heights(
     """The frame's height, and the range of the dense search."""
     step = pair.gsd / pair.base_to_height
     if len(matches):
-        low, middle, high = np.percentile(matches.ground[:, 2], (0, 50, 100)).tolist()
+        low, middle, high = map(float, percentiles(matches.ground[:, 2], 0, 50, 100))
     else:
         middle = min(max(job.height, expected[0]), expected[1])
         low = high = middle
@@ -199,17 +199,6 @@ def _seen(
 ) -> Any:
     """The part of the frame in which a view may show the ground inside (lon, lat)."""
     places = frame.sweep(view, lon, lat, heights)
-    hull = shapely.multipoints(places[np.isfinite(places).all(axis=1)]).convex_hull
+    hull = convex_hull(places)
     image = image_box(frame, view, pair.views[view].box).grown(8)
     return hull & shapely.box(image.x, image.y, image.x + image.width, image.y + image.height)
-
-
-def _spans(hull: Any, box: Box) -> np.ndarray:
-    """For each row of `box`, the columns inside a convex polygon."""
-    ring = shapely.get_coordinates(hull) - box[:2]
-    (x0, y0), (x1, y1) = ring[:-1].T, ring[1:].T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = (np.arange(box.height)[:, None] - y0) / (y1 - y0)
-        x = np.where((share >= 0) & (share <= 1), x0 + share * (x1 - x0), np.nan)
-    ends = np.column_stack([np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1) + 1])
-    return np.nan_to_num(ends).astype(np.int32)

@@ -9,6 +9,7 @@ import shapely
 from gpu_stereo.backends.portable.fill import FILL_SQUARE
 from gpu_stereo.geometry.grid import Grid
 from gpu_stereo.geometry.grid_projection import height_cubics, ray_slopes
+from gpu_stereo.geometry.hull import row_spans
 from gpu_stereo.geometry.lattice import SPACING
 from gpu_stereo.geometry.reproject import cell_size
 from gpu_stereo.matching.tile import Regrid, TileInput
@@ -92,9 +93,9 @@ def _fill_squares(grid: Grid, outlines: Sequence[shapely.Geometry]) -> np.ndarra
     They are filled under --no-fill too, so that the filters see the same heights either way.
     """
     rows, columns = grid.height // FILL_SQUARE + 1, grid.width // FILL_SQUARE + 1
-    region = shapely.union_all(outlines).buffer(FILL_SQUARE * grid.dx, quad_segs=1)
-    if region.contains(shapely.box(*grid.bounds)):
-        return np.ones((rows, columns), np.uint8)
-    shapely.prepare(region)
-    centres = np.meshgrid(*(FILL_SQUARE * (np.arange(count) + 0.5) for count in (columns, rows)))
-    return shapely.contains_xy(region, *grid.to_map(*centres)).view(np.uint8)
+    wanted, column = np.zeros((rows, columns), bool), np.arange(columns)
+    for outline in outlines:
+        ring = shapely.get_coordinates(outline.buffer(FILL_SQUARE * grid.dx, quad_segs=1))
+        spans = row_spans((np.column_stack(grid.to_cell(*ring.T)) / FILL_SQUARE) - 0.5, rows)
+        wanted |= (column >= spans[:, :1]) & (column < spans[:, 1:])
+    return wanted.view(np.uint8)
