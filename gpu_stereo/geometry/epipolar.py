@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_stereo.geometry.arrays import as_rows
 from gpu_stereo.geometry.cameras.base import Camera, Floats
-from gpu_stereo.geometry.geodesy import metres_per_degree, wrap_longitude
+from gpu_stereo.geometry.geodesy import metres_per_degree
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.lattice import SPACING, node_count, on_lattice
 from gpu_stereo.geometry.reproject import LONLAT, convert, wrapped
@@ -101,27 +102,24 @@ class EpipolarFrame:
         return float(self._parallax(np.zeros(1), np.zeros(1))[0][0])
 
     @cached_property
-    def _metres_per_degree(self) -> tuple[float, float]:
+    def _axes(self) -> Floats:
         east, north = metres_per_degree(self.lat)
-        return float(east), float(north)
+        turn = math.cos(self.angle), math.sin(self.angle)
+        return np.array([self.lon, self.lat, east / self.gsd, north / self.gsd, *turn, *self.bend])
 
     def to_lonlat(self, u: ArrayLike, v: ArrayLike) -> tuple[Floats, Floats]:
-        u = np.asarray(u, float)
-        v = np.multiply(v, 1 + self.bend[1] * u) + self.bend[0] * u * u / 2
-        cos, sin = self.gsd * math.cos(self.angle), self.gsd * math.sin(self.angle)
-        east, north = self._metres_per_degree
-        return self.lon + (u * cos + v * sin) / east, self.lat + (u * sin - v * cos) / north
+        points, shape = as_rows(u, v)
+        _to_lonlat(self._axes, points)
+        return points[0].reshape(shape), points[1].reshape(shape)
 
     def from_lonlat(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Floats, Floats]:
-        east, north = self._metres_per_degree
-        x, y = wrap_longitude(np.subtract(lon, self.lon)) * east, np.subtract(lat, self.lat) * north
-        cos, sin = math.cos(self.angle) / self.gsd, math.sin(self.angle) / self.gsd
-        u, v = x * cos + y * sin, x * sin - y * cos
-        return u, (v - self.bend[0] * u * u / 2) / (1 + self.bend[1] * u)
+        points, shape = as_rows(lon, lat)
+        _from_lonlat(self._axes, points)
+        return points[0].reshape(shape), points[1].reshape(shape)
 
     def source(self, view: int, u: ArrayLike, v: ArrayLike) -> tuple[Floats, Floats]:
         """The image pixel that a view's epipolar image shows at (u, v)."""
-        if view:
+        if view and any(self.y_parallax):
             v = (
                 np.multiply(v, 1 + self.y_parallax[2])
                 + self.y_parallax[0]
@@ -186,6 +184,26 @@ class EpipolarFrame:
         shape = box.height, box.width
         both = [on_lattice(partial(cubics, view), shape, LATTICE_TOLERANCE) for view in (0, 1)]
         return GroundLattice(np.ascontiguousarray(both, np.float32), middle[1], half)
+
+
+@kernel
+def _to_lonlat(axes: Floats, points: Floats) -> None:
+    lon, lat, east, north, cos, sin, bend_u, bend_v = axes
+    for k in range(points.shape[1]):
+        u = points[0, k]
+        v = points[1, k] * (1 + bend_v * u) + bend_u * u * u / 2
+        points[0, k] = lon + (u * cos + v * sin) / east
+        points[1, k] = lat + (u * sin - v * cos) / north
+
+
+@kernel
+def _from_lonlat(axes: Floats, points: Floats) -> None:
+    lon, lat, east, north, cos, sin, bend_u, bend_v = axes
+    for k in range(points.shape[1]):
+        apart = points[0, k] - lon
+        x, y = (apart - 360 * np.rint(apart / 360)) * east, (points[1, k] - lat) * north
+        u, v = x * cos + y * sin, x * sin - y * cos
+        points[0, k], points[1, k] = u, (v - bend_u * u * u / 2) / (1 + bend_v * u)
 
 
 @kernel

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_stereo.geometry.arrays import Floats
+from gpu_stereo.geometry.arrays import Floats, as_rows
+from gpu_stereo.jit import kernel
 
 SEMI_MAJOR = 6378137.0
 FLATTENING = 1 / 298.257223563
@@ -19,26 +20,46 @@ def wrap_longitude(lon: ArrayLike) -> Floats:
 
 def to_ecef(lon: ArrayLike, lat: ArrayLike, h: ArrayLike) -> Floats:
     """Earth-centred, Earth-fixed metres, as (..., 3)."""
-    lam, phi = np.radians(lon), np.radians(lat)
-    normal = SEMI_MAJOR / np.sqrt(1 - E2 * np.sin(phi) ** 2)
-    across = (normal + h) * np.cos(phi)
-    z = (normal * (1 - E2) + h) * np.sin(phi)
-    return np.stack(np.broadcast_arrays(across * np.cos(lam), across * np.sin(lam), z), axis=-1)
+    rows, shape = as_rows(lon, lat, h)
+    return _to_ecef(rows).reshape(*shape, 3)
+
+
+@kernel
+def _to_ecef(rows: Floats) -> Floats:
+    points = np.empty((rows.shape[1], 3))
+    for k in range(len(points)):
+        lam, phi, h = np.radians(rows[0, k]), np.radians(rows[1, k]), rows[2, k]
+        normal = SEMI_MAJOR / np.sqrt(1 - E2 * np.sin(phi) ** 2)
+        across = (normal + h) * np.cos(phi)
+        points[k, 0], points[k, 1] = across * np.cos(lam), across * np.sin(lam)
+        points[k, 2] = (normal * (1 - E2) + h) * np.sin(phi)
+    return points
 
 
 def from_ecef(points: ArrayLike) -> tuple[Floats, Floats, Floats]:
     """(lon, lat, h) of (..., 3) points, by two rounds of Bowring's formula."""
-    x, y, z = np.moveaxis(np.asarray(points, float), -1, 0)
-    across = np.hypot(x, y)
-    phi = np.arctan2(z, across * (1 - E2))
-    for _ in range(2):
-        reduced = np.arctan2((1 - FLATTENING) * np.sin(phi), np.cos(phi))
-        phi = np.arctan2(
-            z + E2 / (1 - E2) * SEMI_MINOR * np.sin(reduced) ** 3,
-            across - E2 * SEMI_MAJOR * np.cos(reduced) ** 3,
-        )
-    h = across * np.cos(phi) + z * np.sin(phi) - SEMI_MAJOR * np.sqrt(1 - E2 * np.sin(phi) ** 2)
-    return np.degrees(np.arctan2(y, x)), np.degrees(phi), h
+    points = np.array(points, float, order="C")
+    lon, lat, h = _from_ecef(points.reshape(-1, 3)).reshape(3, *points.shape[:-1])
+    return lon, lat, h
+
+
+@kernel
+def _from_ecef(points: Floats) -> Floats:
+    rows = np.empty((3, len(points)))
+    for k in range(len(points)):
+        x, y, z = points[k, 0], points[k, 1], points[k, 2]
+        across = np.hypot(x, y)
+        phi = np.arctan2(z, across * (1 - E2))
+        for _ in range(2):
+            reduced = np.arctan2((1 - FLATTENING) * np.sin(phi), np.cos(phi))
+            phi = np.arctan2(
+                z + E2 / (1 - E2) * SEMI_MINOR * np.sin(reduced) ** 3,
+                across - E2 * SEMI_MAJOR * np.cos(reduced) ** 3,
+            )
+        sin = np.sin(phi)
+        rows[0, k], rows[1, k] = np.degrees(np.arctan2(y, x)), np.degrees(phi)
+        rows[2, k] = across * np.cos(phi) + z * sin - SEMI_MAJOR * np.sqrt(1 - E2 * sin**2)
+    return rows
 
 
 def enu_axes(lon: ArrayLike, lat: ArrayLike) -> Floats:

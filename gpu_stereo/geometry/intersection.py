@@ -1,5 +1,6 @@
 """Forward intersection: the ground point nearest to the rays of two or more views."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -112,6 +113,15 @@ def _nearest(ends: Floats, point: np.ndarray, count: int) -> tuple[Floats, Float
 
 def sum_by(group: np.ndarray, values: Floats, count: int) -> Floats:
     """The sums of the rows of `values` in each of `count` groups."""
-    columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
-    sums = np.stack([np.bincount(group, column, count) for column in columns], axis=-1)
-    return sums.astype(float).reshape(count, *values.shape[1:])
+    rows = np.ascontiguousarray(values, float).reshape(len(values), math.prod(values.shape[1:]))
+    sums = _sum_by(np.ascontiguousarray(group, np.int64), rows, int(count))
+    return sums.reshape(count, *values.shape[1:])
+
+
+@kernel
+def _sum_by(group: np.ndarray, rows: Floats, count: int) -> Floats:
+    sums = np.zeros((count, rows.shape[1]))
+    for k in range(len(rows)):
+        for i in range(rows.shape[1]):
+            sums[group[k], i] += rows[k, i]
+    return sums

@@ -47,10 +47,11 @@ def grow(
 
 def _iterate(brightness: np.ndarray, seeds: np.ndarray, steps: int, backend: Backend) -> np.ndarray:
     levels, state = backend.upload(brightness, seeds)
+    firm = int(seeds.max()) >> LABEL_BITS << LABEL_BITS  # no attack is as strong as the strongest
     buffers = [backend.empty(seeds.shape, np.int32) for _ in range(2)]
     for step in range(steps):
         out, changed = buffers[step % 2], backend.zeros((1,), np.int32)
-        backend.run(growcut_step, (1, *seeds.shape), levels, state, out, changed)
+        backend.run(growcut_step, (1, *seeds.shape), levels, state, firm, out, changed)
         state = out
         if (step + 1) % STEPS_PER_CHECK == 0 and not backend.download(changed)[0]:
             break

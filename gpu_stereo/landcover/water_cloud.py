@@ -126,6 +126,8 @@ def find_candidates(
     """
     from scipy import ndimage
 
+    from gpu_stereo.landcover.seeds import regions
+
     score, min_patches = evidence.score, land.min_patches(cell_m)
     core = opened(score < LOW_SCORE)
     unreliable = ndimage.binary_propagation(core, mask=score < HIGH_SCORE)
@@ -137,10 +139,14 @@ def find_candidates(
         cloud[hidden] = 1
 
     water, unsure = np.zeros(score.shape, bool), np.zeros(score.shape, np.float32)
-    if unreliable.any():
-        part = window_around(unreliable, INLET_PATCHES + 1)
-        near, allowed = Evidence(evidence.layers[:, *part]), eroded(cloud[part] < 0.3)
-        _mark_water(near, land, unreliable[part] & allowed, min_patches, water[part], unsure[part])
+    allowed = opened(unreliable & eroded(cloud < 0.3))
+    large = np.zeros(score.shape, bool)
+    for around, body in regions(allowed, min_patches, 0):
+        large[around] |= body
+    if large.any():
+        part = window_around(large, INLET_PATCHES + 1)
+        near = Evidence(evidence.layers[:, *part])
+        _mark_water(near, land, large[part], min_patches, water[part], unsure[part])
     return CoverCandidates(water & (cloud < 0.5), cloud, unsure)
 
 
@@ -194,7 +200,7 @@ def _broad_texture(evidence: Evidence, land: LandStatistics) -> np.ndarray:
     textures = []
     for values, spread in zip(evidence.brightness, land.spread, strict=True):
         known = np.isfinite(values)
-        top, bottom = (dilated(np.where(known, sign * values, -np.inf)) for sign in (1, -1))
+        top, bottom = (dilated(np.fmax(sign * values, -np.inf)) for sign in (1, -1))
         textures.append(np.where(known, top + bottom, np.nan) / (SPREAD_PER_TEXTURE * spread))
     return WATER_TEXTURE * np.fmin.reduce(textures)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_stereo.jit import inlined, kernel
 
-_SOURCE_TREE, _FREE, _SINK_TREE = 1, 0, -1
+_SOURCE_TREE, _FREE, SINK_TREE = 1, 0, -1
 _TERMINAL, _ORPHAN = -1, -2  # in place of the arc that leads to a node's parent
 _UNREACHABLE = 1 << 30
 
@@ -28,36 +28,38 @@ class MinimumCut(NamedTuple):
     sink_side: np.ndarray
 
 
-class _ResidualGraph(NamedTuple):
-    """The arcs that leave node n are `first[n]` to `first[n + 1]`; each has a `reverse` arc.
-
-    `terminal` is a node's capacity from the source or, if negative, to the sink.
-    """
-
-    first: np.ndarray
-    head: np.ndarray
-    reverse: np.ndarray
-    capacity: np.ndarray
-    terminal: np.ndarray
-
-
 def minimum_cut(
     nodes: int, source: int, sink: int, tails: np.ndarray, heads: np.ndarray, capacities: np.ndarray
 ) -> MinimumCut:
     """Cut the graph whose arc k runs from `tails[k]` to `heads[k]`, with an integer capacity."""
     tails, heads = np.ascontiguousarray(tails, np.int32), np.ascontiguousarray(heads, np.int32)
     capacities = np.ascontiguousarray(capacities, np.int64)
-    direct, *graph = _residual_graph(nodes, source, sink, tails, heads, capacities)
-    flow, tree = _maximum_flow(*_ResidualGraph(*graph))
-    tree[source], tree[sink] = _SOURCE_TREE, _SINK_TREE
-    return MinimumCut(direct + flow, tree == _SOURCE_TREE, tree == _SINK_TREE)
+    flow, tree = search_trees(nodes, source, sink, tails, heads, capacities)
+    return MinimumCut(flow, tree == _SOURCE_TREE, tree == SINK_TREE)
+
+
+@kernel
+def search_trees(
+    nodes: int, source: int, sink: int, tails: np.ndarray, heads: np.ndarray, capacities: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """For other kernels: the maximum flow, and the tree that each node ends in."""
+    direct, first, head, reverse, capacity, terminal = _residual_graph(
+        nodes, source, sink, tails, heads, capacities
+    )
+    flow, tree = _maximum_flow(first, head, reverse, capacity, terminal)
+    tree[source], tree[sink] = _SOURCE_TREE, SINK_TREE
+    return direct + flow, tree
 
 
 @kernel
 def _residual_graph(
     nodes: int, source: int, sink: int, tails: np.ndarray, heads: np.ndarray, capacities: np.ndarray
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The flow that passes at most one node, then the fields of the `_ResidualGraph` it leaves."""
+    """The flow that passes at most one node, and the residual graph that it leaves.
+
+    The arcs that leave node n are `first[n]` to `first[n + 1]`; each has a `reverse` arc.
+    `terminal` is a node's capacity from the source or, if negative, to the sink.
+    """
     first, terminal = np.zeros(nodes + 2, np.int32), np.zeros(nodes, np.int64)
     inner, flow = np.zeros(len(tails), np.bool_), 0
     for k in range(len(tails)):
@@ -142,7 +144,7 @@ def _maximum_flow(
     flow = now = next_active = last_active = next_orphan = last_orphan = 0
     for node in range(nodes):
         if terminal[node]:
-            tree[node] = _SOURCE_TREE if terminal[node] > 0 else _SINK_TREE
+            tree[node] = _SOURCE_TREE if terminal[node] > 0 else SINK_TREE
             is_active[node], last_active = True, _push(active, last_active, node)
 
     while next_active < last_active:

@@ -10,6 +10,7 @@ import shapely
 
 from gpu_stereo.geometry.cameras.base import Floats
 from gpu_stereo.geometry.geodesy import from_enu, to_enu
+from gpu_stereo.geometry.hull import convex_hull
 from gpu_stereo.geometry.view_angles import (
     base_to_height,
     convergence,
@@ -75,7 +76,7 @@ class Layout:
     def _outlines(self, h: float, images: Sequence[OrientedImage] | None = None) -> np.ndarray:
         rings = [footprint(s.camera, s.width, s.height, h, 2) for s in images or self.images]
         finite = [self.to_metres(ring[np.isfinite(ring).all(axis=1)]) for ring in rings]
-        return np.array([shapely.MultiPoint(points).convex_hull for points in finite])
+        return np.array([convex_hull(points) for points in finite])
 
     def _likeliest_height(self, low: float, high: float) -> float:
         """The middle of the cameras' range, unless the images overlap far better elsewhere.

@@ -162,6 +162,10 @@ def fill_hidden(rng, height, width):
     return out.shape, (heights, image, hidden, 0.75, 20 * (height % 2), out)
 
 
+def cut_window(rng, height, width):
+    return (2, height, width), (_surface(rng, height + 5, width + 9), 7, 2, _out(2, height, width))
+
+
 def finish_cells(rng, height, width):
     west, north = (
         with_holes(rng, rng.normal(50, 1, (1, *shape)))[0] for shape in ((height, 4), (4, width))

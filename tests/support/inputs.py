@@ -210,7 +210,13 @@ def stage_case(name, seed, height, width):
         case "growcut_step":
             levels = whole(0, growcut.MAX_BRIGHTNESS + 300, one[1:], "u2")
             state = whole(0, growcut.FULL_STRENGTH << growcut.LABEL_BITS, one[1:], "i4")
-            return one, (levels, state, out(one[1:], "i4"), np.zeros(1, "i4"))
+            return one, (
+                levels,
+                state,
+                int(np.percentile(state, 80)),
+                out(one[1:], "i4"),
+                np.zeros(1, "i4"),
+            )
     for file in Path(__file__).parent.glob("cases_*.py"):
         if case := getattr(importlib.import_module(file.stem), name, None):
             return case(rng, height, width)

@@ -2,6 +2,7 @@
 
 from itertools import accumulate
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -26,6 +27,7 @@ TRIANGLES_PICK = Kernel("triangles.cu", "triangles_pick", "i8* i4 i4 i8*")
 TRIANGLE_WARPS, PATCH_ROWS = 4, 4
 BUSY_WARPS = 8192
 """Enough to fill a large GPU."""
+_downloaded: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
 class CudaBackend:
@@ -43,6 +45,17 @@ class CudaBackend:
         return array
 
     def upload(self, *arrays: np.ndarray) -> list[DeviceArray]:
+        """What `download` gave is in pinned memory already, and goes back without a copy."""
+        pinned = [_downloaded.get(id(array)) is array for array in arrays]
+        staged = iter(self._staged([a for a, own in zip(arrays, pinned, strict=True) if not own]))
+        return [
+            self.runtime.copy_in(array) if own else next(staged)
+            for array, own in zip(arrays, pinned, strict=True)
+        ]
+
+    def _staged(self, arrays: list[np.ndarray]) -> list[DeviceArray]:
+        if not arrays:
+            return []
         *starts, size = accumulate(
             (-(-a.nbytes // ALIGNMENT) * ALIGNMENT for a in arrays), initial=0
         )
@@ -58,6 +71,7 @@ class CudaBackend:
     def download(self, array: DeviceArray) -> np.ndarray:
         pinned = np.ndarray(array.shape, array.dtype, self.runtime.pinned(array.nbytes))
         self.runtime.copy_out(array, pinned)
+        _downloaded[id(pinned)] = pinned
         return pinned
 
     def run(self, stage: Stage, shape: tuple[int, ...], *arguments: Any, **unused: Any) -> None:

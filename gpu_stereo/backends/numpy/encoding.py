@@ -7,6 +7,10 @@ from gpu_stereo.backends.numpy.tiff_predictor import predicted
 from gpu_stereo.backends.portable import encoding as terms
 
 
+def cut_window(values: np.ndarray, left: int, top: int, out: np.ndarray) -> None:
+    out[:] = values[:, top : top + out.shape[1], left : left + out.shape[2]]
+
+
 def finish_cells(
     surface: np.ndarray,
     west: np.ndarray,

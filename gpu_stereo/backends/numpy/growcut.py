@@ -1,4 +1,4 @@
-"""One step of the cellular automaton; `backends.pixel.growcut` explains the numbers."""
+"""One step of the cellular automaton; `backends.portable.growcut` explains the numbers."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from gpu_stereo.backends.portable.growcut import BITS, LABEL_BITS, MAX_BRIGHTNES
 
 
 def growcut_step(
-    brightness: np.ndarray, state: np.ndarray, out: np.ndarray, changed: np.ndarray
+    brightness: np.ndarray, state: np.ndarray, firm: int, out: np.ndarray, changed: np.ndarray
 ) -> None:
     rows, columns = state.shape
     levels, states = np.pad(brightness.astype(np.int32), 1), np.pad(state, 1)
@@ -17,5 +17,6 @@ def growcut_step(
         strength = (other >> LABEL_BITS) * np.maximum(ease, 0) >> BITS
         attack = np.maximum(attack, strength << LABEL_BITS | other & ((1 << LABEL_BITS) - 1))
     won = (attack >> LABEL_BITS > state >> LABEL_BITS) & (brightness <= MAX_BRIGHTNESS)
+    won &= state < firm
     out[:] = np.where(won, attack, state)
     changed |= won.any()

@@ -37,6 +37,13 @@ def _feathered(height: Real, beyond: Real, step: int, steps: int, limit: Real) -
 
 
 @stage
+def cut_window(
+    band: int, y: int, x: int, values: Float32_3D, left: int, top: int, out: Float32_3D
+) -> None:
+    out[band, y, x] = values[band, np.uint32(top + y), np.uint32(left + x)]
+
+
+@stage
 def finish_cells(
     z: int,
     y: int,

@@ -21,16 +21,20 @@ def growcut_step(
     x: int,
     brightness: Uint16_2D,
     state: Int32_2D,
+    firm: int,
     out: Int32_2D,
     changed: Int32_1D,
 ) -> None:
     """Neighbour q takes over p if g * strength of q > strength of p; g = 1 - |Bp - Bq| / max B.
 
     g is kept just under 1, so that on even ground the nearer seed wins. Sets `changed[0]`.
+    A state from `firm` on stays.
     """
     rows, columns = state.shape
     own, level = state[y, x], np.int32(brightness[y, x])
-    attack = 0
+    out[y, x], attack = own, 0
+    if own >= firm:
+        return
     for j in range(max(y - 1, 0), min(y + 2, rows)):
         for i in range(max(x - 1, 0), min(x + 2, columns)):
             other = state[j, i]
@@ -38,7 +42,6 @@ def growcut_step(
                 ease = max(MAX_BRIGHTNESS - abs(np.int32(brightness[j, i]) - level), 0)
                 strength = (other >> LABEL_BITS) * ease >> BITS
                 attack = max(attack, strength << LABEL_BITS | other & ((1 << LABEL_BITS) - 1))
-    out[y, x] = own
     if attack >> LABEL_BITS > own >> LABEL_BITS and level <= MAX_BRIGHTNESS:
         out[y, x] = attack
         changed[0] = 1

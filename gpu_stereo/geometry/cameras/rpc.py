@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_stereo.geometry.arrays import as_rows
 from gpu_stereo.geometry.cameras import rpc_kernels
 from gpu_stereo.geometry.cameras.base import Camera, Floats, Linearisation, Size
 from gpu_stereo.geometry.geodesy import wrap_longitude
@@ -36,14 +37,6 @@ def _derivative(variable: str) -> Floats:
         if variable in term:
             matrix[row, TERMS.index(term.replace(variable, "", 1))] = term.count(variable)
     return matrix
-
-
-def _as_rows(*values: ArrayLike) -> tuple[Floats, tuple[int, ...]]:
-    shape = np.broadcast(*values).shape
-    rows = np.empty((len(values), *shape))
-    for index, value in enumerate(values):
-        rows[index] = value
-    return rows.reshape(len(values), -1), shape
 
 
 @dataclass(frozen=True)
@@ -81,12 +74,12 @@ class RpcCamera(Camera):
         return np.array([offsets, scales], float)
 
     def project(self, lon: ArrayLike, lat: ArrayLike, h: ArrayLike) -> tuple[Floats, Floats]:
-        points, shape = _as_rows(lon, lat, h)
+        points, shape = as_rows(lon, lat, h)
         rpc_kernels.project(self._cubics, self._frame, points)
         return points[0].reshape(shape), points[1].reshape(shape)
 
     def locate(self, x: ArrayLike, y: ArrayLike, h: ArrayLike) -> tuple[Floats, Floats]:
-        points, shape = _as_rows(x, y, h)
+        points, shape = as_rows(x, y, h)
         rpc_kernels.locate(self._cubics, self._frame, points)
         return points[0].reshape(shape), points[1].reshape(shape)
 
@@ -105,7 +98,7 @@ class RpcCamera(Camera):
         """The camera whose projections are moved by `affine` @ (1, x, y), a small correction."""
         x, y = np.meshgrid(np.linspace(0, width, 9), np.linspace(0, height, 9))
         h = np.linspace(*self.height_range, 5)[:, None, None]
-        samples = _as_rows(*self.locate(x, y, h), h, x, y)[0]
+        samples = as_rows(*self.locate(x, y, h), h, x, y)[0]
         samples = samples[:, np.isfinite(samples).all(axis=0)]
         ground = samples[:3] - np.array(self.ground_offset)[:, None]
         ground[0] = wrap_longitude(ground[0])

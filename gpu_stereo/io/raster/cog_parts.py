@@ -47,13 +47,14 @@ def patched(
     cells: CellFormat,
     changes: Mapping[Box, np.ndarray],
     levels: int,
-) -> tuple[dict[tuple[int, int], bytes], np.ndarray]:
+) -> tuple[dict[tuple[int, int], Content], np.ndarray]:
     """Encode the `changes`, which are whole blocks as (band, row, column), and their overviews.
 
     The part lies over `box`, and has an `old_block` for each index and level. Returns the new
     blocks by their level and index, and the new thumbnail.
     """
-    blocks, thumbnail, whole = {}, thumbnail.copy(), box._replace(x=0, y=0)
+    blocks: dict[tuple[int, int], Content] = {}
+    thumbnail, whole = thumbnail.copy(), box._replace(x=0, y=0)
     pending = {
         at._replace(x=at.x - box.x, y=at.y - box.y): values for at, values in changes.items()
     }

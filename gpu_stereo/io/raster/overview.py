@@ -11,7 +11,8 @@ from gpu_stereo.io.raster.dataset import open_raster, reading
 
 def read_overview(path: PathLike, side: int) -> np.ma.MaskedArray:
     """Read (bands, rows, columns), reduced so that the longer side is at most `side`."""
-    with open_raster(path) as dataset, reading(path):
+    # Reading the CRS would take longer than the pixels.
+    with open_raster(path, georef_sources="NONE") as dataset, reading(path):
         # A stored overview of nearly that size is four times cheaper than the next finer one.
         scale = min(side / max(dataset.shape), 1)
         scale = next((1 / f for f in dataset.overviews(1) if 0.7 * scale < 1 / f < scale), scale)

@@ -84,9 +84,11 @@ class TiffDirectory(NamedTuple):
     statistics: Statistics = ()
 
 
-def framed(block: bytes) -> bytes:
+def framed(block: bytes) -> memoryview:
     """A compressed block between its size and a copy of its end."""
-    return b"".join((struct.pack("<I", len(block)), block, block[-4:]))
+    parts = struct.pack("<I", len(block)), block, block[-4:]
+    # NumPy copies without Python's lock.
+    return np.concatenate([np.frombuffer(part, np.uint8) for part in parts]).data
 
 
 def read_tags(tiff: bytes) -> dict[int, Tag]:

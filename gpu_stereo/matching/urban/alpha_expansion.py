@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_stereo.jit import inlined, kernel
-from gpu_stereo.matching.max_flow import minimum_cut
+from gpu_stereo.matching.max_flow import SINK_TREE, search_trees
 
 OCCLUDED = 1 << 20
 """Stands in for the offset of a pixel that has no assignment."""
@@ -30,16 +30,22 @@ class Smoothness(NamedTuple):
 
 
 class Assignments(NamedTuple):
-    """`offsets` are both views', and `costs` the data terms of the left view's pixels."""
+    """`offsets` are both views', and `costs` the data terms of the left view's pixels.
+
+    `nodes` is room for `_build_graph`, and all zero between moves.
+    """
 
     offsets: np.ndarray
     costs: np.ndarray
+    nodes: np.ndarray
 
     @classmethod
     def none(cls, height: int, width: int) -> "Assignments":
-        return cls(np.full((2, height, width), OCCLUDED, "i4"), np.zeros((height, width), "i4"))
+        both = 2, height, width
+        return cls(np.full(both, OCCLUDED, "i4"), np.zeros(both[1:], "i4"), np.zeros(both, "i4"))
 
 
+@kernel
 def expand(
     state: Assignments,
     offset: int,
@@ -53,12 +59,24 @@ def expand(
     Their assignments, and those of their new partners, may be given up. Each of the pixels and its
     partner must have data in `images`.
     """
-    nodes = np.zeros((2, *state.costs.shape), np.int32)
-    count, arcs = _build_graph(
-        state.offsets, state.costs, offset, pixels, costs, images, smoothness, nodes
+    offsets, current_costs, nodes = state
+    variables, arcs, used = _build_graph(
+        offsets, current_costs, offset, pixels, costs, images, smoothness, nodes
     )
-    changed = minimum_cut(count, _SOURCE, _SINK, *arcs).sink_side
-    _apply_move(state.offsets, state.costs, offset, pixels, costs, nodes, changed)
+    ends = np.int64(_SOURCE), np.int64(_SINK)
+    tree = search_trees(len(variables), *ends, arcs[0][:used], arcs[1][:used], arcs[2][:used])[1]
+    # Assignments are given up before the new ones take their places.
+    for takes in range(2):
+        for node in range(2, len(variables)):
+            if variables[node, 0] == takes:
+                y, x = variables[node, 1], variables[node, 2]
+                nodes[takes, y, x] = 0
+                if tree[node] == SINK_TREE and takes:
+                    offsets[0, y, x], offsets[1, y, x + offset] = offset, -offset
+                    current_costs[y, x] = variables[node, 3]
+                elif tree[node] == SINK_TREE:
+                    offsets[1, y, x + offsets[0, y, x]] = OCCLUDED
+                    offsets[0, y, x] = OCCLUDED
 
 
 @inlined
@@ -92,8 +110,9 @@ def _build_graph(
     images: np.ndarray,
     smoothness: Smoothness,
     nodes: np.ndarray,
-) -> tuple[int, np.ndarray]:
-    """Build the move's graph. Returns the number of nodes, and rows of tails, heads and capacities.
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Build the move's graph. Returns its nodes as rows of (takes, y, x, change of the data term),
+    rows of its arcs' tails, heads and capacities, and the number of arcs.
 
     An arc is cut when its tail stays and its head changes. `nodes` gets each left pixel's node for
     giving up its assignment, and its node for taking `offset`.
@@ -138,28 +157,4 @@ def _build_graph(
             used = _arc(arcs, used, _SOURCE, node, change)
         elif change < 0:
             used = _arc(arcs, used, node, _SINK, -change)
-    return count, arcs[:, :used]
-
-
-@kernel
-def _apply_move(
-    offsets: np.ndarray,
-    current_costs: np.ndarray,
-    offset: int,
-    pixels: np.ndarray,
-    costs: np.ndarray,
-    nodes: np.ndarray,
-    changed: np.ndarray,
-) -> None:
-    for y, x in np.ndindex(current_costs.shape):
-        if changed[nodes[0, y, x]]:
-            offsets[1, y, x + offsets[0, y, x]] = OCCLUDED
-            offsets[0, y, x] = OCCLUDED
-    for k in range(len(pixels)):
-        y, x = pixels[k, 0], pixels[k, 1]
-        if changed[nodes[1, y, x]]:
-            offsets[0, y, x], offsets[1, y, x + offset], current_costs[y, x] = (
-                offset,
-                -offset,
-                costs[k],
-            )
+    return variables[:count], arcs, used

@@ -7,7 +7,7 @@ import numpy as np
 from gpu_stereo.backends.arrays import Array
 from gpu_stereo.backends.layout import PAD
 from gpu_stereo.backends.protocol import Backend
-from gpu_stereo.jit import kernel
+from gpu_stereo.jit import inlined, kernel
 from gpu_stereo.matching.daisy import Daisy, daisy_words
 from gpu_stereo.matching.urban.alpha_expansion import OCCLUDED, Assignments, Smoothness, expand
 
@@ -17,6 +17,8 @@ DAISY = Daisy(120, pooling=1)
 SMOOTHNESS = Smoothness(within=30, across_edge=10, contrast=8.0)
 LEAST_SEEDS = 2
 SURE_PATCH = 30
+REACH = int(__import__("os").environ.get("REACH", 1))
+"""The cut may change what lies within this many pixels of one that is in no sure patch."""
 
 
 class DataTerm(NamedTuple):
@@ -32,6 +34,16 @@ class DataTerm(NamedTuple):
 DATA = DataTerm()
 
 
+class _Data(NamedTuple):
+    """What the data term is taken from: both views' DAISY vectors, brightness and classes."""
+
+    vectors: np.ndarray
+    medians: np.ndarray
+    classes: np.ndarray
+    gain: int
+    terms: DataTerm
+
+
 def cut(backend: Backend, images: Array, classes: np.ndarray | None, seeds: Array) -> Array:
     """Both views' offsets. `seeds` are an earlier match's, which the cut's occlusions keep: it also
     calls occluded what is too thin or too steep for flat shapes. Their large patches stand too."""
@@ -44,57 +56,97 @@ def cut(backend: Backend, images: Array, classes: np.ndarray | None, seeds: Arra
         backend.download(backend.filter_speckles(seeds, SURE_PATCH)),
         backend.download(seeds),
     )
-    for offset, blocks in _candidates(seeds[0]):
-        pixels, costs = _costs(offset, blocks, vectors, medians, classes, DAISY.gain, tuple(DATA))
-        expand(state, offset, pixels, costs, medians, SMOOTHNESS)
+    data = _Data(vectors, medians, classes, DAISY.gain, DATA)
+    _solve(state, data, seeds[0], sure[0], _near_doubt(sure, medians), SMOOTHNESS)
     stands = (state.offsets == OCCLUDED) | ~np.isnan(sure)
-    return backend.upload(np.where(stands, seeds, state.offsets).astype(np.float32))[0]
+    return backend.upload(np.where(stands, seeds, state.offsets.astype(np.float32)))[0]
 
 
-def _candidates(seeds: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """Each offset with the blocks (row, column) to try it in, the commonest first."""
-    from scipy import ndimage
-
-    y, x = np.nonzero(np.isfinite(seeds))
-    offsets = np.rint(seeds[y, x]).astype(np.int64)
-    shape = tuple(-(-side // BLOCK) for side in seeds.shape)
-    blocks = np.ravel_multi_index((y // BLOCK, x // BLOCK), shape)
-    values, counts = np.unique(offsets, return_counts=True)
-    found = []
-    for offset in values[np.argsort(-counts, kind="stable")].tolist():
-        held = np.bincount(blocks[offsets == offset], minlength=shape[0] * shape[1]) >= LEAST_SEEDS
-        found.append((offset, np.argwhere(ndimage.maximum_filter(held.reshape(shape), 3))))
-    return found
+def _near_doubt(sure: np.ndarray, images: np.ndarray) -> np.ndarray:
+    near = np.isnan(sure) & ~np.isnan(images)
+    for _ in range(REACH):
+        for lines in (near, near.swapaxes(1, 2)):
+            lines[:, 1:] |= lines[:, :-1].copy()
+            lines[:, :-1] |= lines[:, 1:].copy()
+    return near
 
 
 @kernel
-def _costs(
-    offset: int,
-    blocks: np.ndarray,
-    vectors: np.ndarray,
-    medians: np.ndarray,
-    classes: np.ndarray,
-    gain: int,
-    terms: tuple,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks' pixels that have a partner at `offset`, and their data terms."""
-    daisy_limit, brightness_gain, brightness_limit, other_class, occlusion = terms
-    _, height, width = medians.shape
-    pixels = np.empty((len(blocks) * BLOCK * BLOCK, 2), np.int32)
-    costs, count = np.empty(len(pixels), np.int32), 0
-    for k in range(len(blocks)):
-        top, left = BLOCK * blocks[k, 0], BLOCK * blocks[k, 1]
-        for y in range(top, min(top + BLOCK, height)):
-            for x in range(max(left, -offset), min(left + BLOCK, width, width - offset)):
-                apart = abs(medians[0, y, x] - medians[1, y, x + offset])
-                if apart != apart:
+def _solve(
+    state: Assignments,
+    data: _Data,
+    seeds: np.ndarray,
+    sure: np.ndarray,
+    doubtful: np.ndarray,
+    smoothness: Smoothness,
+) -> None:
+    """Start from the `sure` offsets, and expand each of the seeds' offsets, the commonest first.
+
+    Only assignments with a `doubtful` pixel in either view are tried, since the others would stand.
+    """
+    height, width = seeds.shape
+    for y in range(height):
+        for x in range(width):
+            if sure[y, x] == sure[y, x]:
+                other = x + int(np.rint(sure[y, x]))
+                if _has_data(data.medians, y, x, other) and state.offsets[1, y, other] == OCCLUDED:
+                    state.offsets[0, y, x], state.offsets[1, y, other] = other - x, x - other
+                    state.costs[y, x] = _cost(data, y, x, other)
+
+    lowest, totals, wanted = _candidates(seeds)
+    pixels, costs = np.empty((seeds.size, 2), np.int32), np.empty(seeds.size, np.int32)
+    while totals[index := totals.argmax()]:
+        offset, count, totals[index] = lowest + index, 0, 0
+        for row in range(wanted.shape[1]):
+            for column in range(wanted.shape[2]):
+                if not wanted[index, row, column]:
                     continue
-                dot = 0
-                for i in range(vectors.shape[3]):
-                    dot += vectors[0, y, x, i] * vectors[1, y, x + offset, i]
-                cost = min(max((127 * 127 - dot) * gain >> 14, 0), daisy_limit)
-                cost += int(min(apart * brightness_gain, brightness_limit))
-                cost += other_class * (classes[0, y, x] != classes[1, y, x + offset])
-                pixels[count, 0], pixels[count, 1], costs[count] = y, x, cost - occlusion
-                count += 1
-    return pixels[:count], costs[:count]
+                first = max(BLOCK * column, -offset)
+                end = min(BLOCK * column + BLOCK, width, width - offset)
+                for y in range(BLOCK * row, min(BLOCK * row + BLOCK, height)):
+                    for x in range(first, end):
+                        tried = doubtful[0, y, x] | doubtful[1, y, x + offset]
+                        if tried and _has_data(data.medians, y, x, x + offset):
+                            pixels[count, 0], pixels[count, 1] = y, x
+                            costs[count], count = _cost(data, y, x, x + offset), count + 1
+        expand(state, offset, pixels[:count], costs[:count], data.medians, smoothness)
+
+
+@kernel
+def _candidates(seeds: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+    """The lowest offset, and for each from it on, its count and a mask of the blocks to try."""
+    lowest = highest = 0
+    for seed in seeds.flat:
+        if seed == seed:
+            lowest, highest = min(lowest, int(np.rint(seed))), max(highest, int(np.rint(seed)))
+    rows, columns = -(-seeds.shape[0] // BLOCK), -(-seeds.shape[1] // BLOCK)
+    totals, shape = np.zeros(highest - lowest + 1, np.int64), (highest - lowest + 1, rows, columns)
+    held, wanted = np.zeros(shape, np.uint8), np.zeros(shape, np.bool_)
+    for y in range(seeds.shape[0]):
+        for x in range(seeds.shape[1]):
+            if seeds[y, x] == seeds[y, x]:
+                index, row, column = int(np.rint(seeds[y, x])) - lowest, y // BLOCK, x // BLOCK
+                totals[index] += 1
+                held[index, row, column] += 1
+                if held[index, row, column] == LEAST_SEEDS:
+                    for j in range(max(row - 1, 0), min(row + 2, rows)):
+                        for i in range(max(column - 1, 0), min(column + 2, columns)):
+                            wanted[index, j, i] = True
+    return lowest, totals, wanted
+
+
+@inlined
+def _has_data(medians: np.ndarray, y: int, x: int, other: int) -> bool:
+    return 0 <= other < medians.shape[2] and abs(medians[0, y, x] - medians[1, y, other]) >= 0
+
+
+@inlined
+def _cost(data: _Data, y: int, x: int, other: int) -> int:
+    vectors, medians, classes, gain, terms = data
+    dot = np.int32(0)
+    for i in range(vectors.shape[3]):
+        dot += np.int32(vectors[0, y, x, i]) * np.int32(vectors[1, y, other, i])
+    cost = min(max((127 * 127 - dot) * gain >> 14, 0), terms.daisy_limit)
+    apart = abs(medians[0, y, x] - medians[1, y, other])
+    cost += int(min(apart * terms.brightness_gain, terms.brightness_limit))
+    return cost + terms.other_class * (classes[0, y, x] != classes[1, y, other]) - terms.occlusion

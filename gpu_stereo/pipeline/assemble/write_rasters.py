@@ -141,7 +141,7 @@ class _Patches:
         self._thumbnails: dict[object, tuple[int, int]] = {}
 
     def add(
-        self, part: object, blocks: dict[tuple[int, int], bytes], thumbnail: np.ndarray
+        self, part: object, blocks: dict[tuple[int, int], Content], thumbnail: np.ndarray
     ) -> None:
         self._blocks[part] = {at: self._write(content) for at, content in blocks.items()}
         self._thumbnails[part] = self._write(thumbnail.tobytes())
@@ -159,7 +159,7 @@ class _Patches:
             old[level][index] = self._read(*place)
         return old
 
-    def _write(self, content: bytes) -> tuple[int, int]:
+    def _write(self, content: Content) -> tuple[int, int]:
         with self._lock:
             return self._spool.seek(0, os.SEEK_END), self._spool.write(content)
 

@@ -13,7 +13,6 @@ from gpu_stereo.geometry.geodesy import metres_per_unit
 from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.reproject import LONLAT, convert
 from gpu_stereo.io.raster.dem import Dem
-from gpu_stereo.matching.tile import Surface
 from gpu_stereo.pipeline.common.alignment import find_alignment
 from gpu_stereo.pipeline.common.shift_samples import RasterReference
 from gpu_stereo.pipeline.common.stable_ground import Polygons, open_measured
@@ -67,7 +66,7 @@ def checked_densely(
     for box, tile in in_order(lambda b: match_box(job, b, devices), chosen, "patches", progress):
         if tile.surface is not None:
             # Filled cells count, since the reference's means include what they stand for.
-            patches[box] = Surface.decoded(tile.surface).heights[: box.height, : box.width]
+            patches[box] = tile.surface[0][box.slices(box.grown(job.margin))]
     with open_measured(path) as dem:
         change = DatumChange.between(path, dem.datum, camera_datum(orientation.views))
         excluded = Polygons.read(settings.exclude, grid, None)

@@ -34,12 +34,18 @@ class Edges(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, tile: MatchedTile) -> "Edges":
-        (_, _, width, height), heights = tile.box, _surface(job, tile)[0]
-        return cls(heights[:height, width:].copy(), heights[height:, :width].copy())
+        (_, _, width, height), fade = tile.box, job.overlap
+        heights = _surface(job, tile)[0, job.margin :, job.margin :]
+        return cls(
+            heights[:height, width:][:, :fade].copy(), heights[height:, :width][:fade].copy()
+        )
 
 
 class TileCells(NamedTuple):
-    """What is uploaded: the arguments of `finish_cells`, and the orthoimage."""
+    """What is uploaded: the arguments of `finish_cells`, and the orthoimage.
+
+    `surface` and `ortho` still have their `margin`, so that the host need not copy them.
+    """
 
     surface: np.ndarray
     west: np.ndarray
@@ -47,6 +53,7 @@ class TileCells(NamedTuple):
     limit: float
     undulations: np.ndarray
     ortho: np.ndarray | None
+    margin: int = 0
 
 
 class _Predicted(NamedTuple):
@@ -61,15 +68,16 @@ def encode_tile(
 ) -> Tile:
     """`west` and `north` are the edges of the neighbours there."""
     started, box, notes = time.perf_counter(), tile.box, tile.notes.copy()
-    own, surface = box.slices(box), _surface(job, tile)
+    surface = _surface(job, tile)
     ortho = surface[:1] if tile.ortho is None else tile.ortho
     cells = TileCells(
-        surface[:, *own],
+        surface,
         west.east if west else np.full((box.height, 1), np.nan, np.float32),
         north.south if north else np.full((1, box.width), np.nan, np.float32),
         SAME_SURFACE_PX * job.height_per_disparity,
         _undulations(job, job.grid.window(box)),
-        ortho[:, *own] if job.ortho else None,
+        ortho if job.ortho else None,
+        job.margin,
     )
     levels, waited = level_count(job.tile_cells) if job.streamed else 0, time.perf_counter()
     predicted, counts = devices.run(
@@ -88,7 +96,7 @@ def encode_tile(
 
 
 def _surface(job: Job, tile: MatchedTile) -> np.ndarray:
-    shape = 2, tile.box.height + job.overlap, tile.box.width + job.overlap
+    shape = 2, *tile.box.grown(job.margin)[:1:-1]
     return np.broadcast_to(np.float32(np.nan), shape) if tile.surface is None else tile.surface
 
 
@@ -106,13 +114,19 @@ def predict_rasters(
     backend: Backend, on_host: TileCells, kinds: dict[str, CellFormat], side: int, levels: int
 ) -> tuple[dict[str, _Predicted], np.ndarray]:
     """With no `levels`, a raster gets its full size alone, and no thumbnail."""
-    surface, west, north, limit, undulations, ortho = uploaded(backend, on_host)
-    _, height, width = surface.shape
+    surface, west, north, limit, undulations, ortho, margin = uploaded(backend, on_host)
+    height, width = (size - 2 * margin for size in surface.shape[1:])
+
+    def without_margin(values: Array) -> Array:
+        out = backend.empty((values.shape[0], height, width), "f4")
+        backend.run(encoding.cut_window, out.shape, values, margin, margin, out)
+        return out
+
     heights, quality = (backend.empty((bands, height, width), "f4") for bands in (1, 2))
     backend.run(
         encoding.finish_cells,
         heights.shape,
-        surface,
+        without_margin(surface),
         west,
         north,
         limit,
@@ -123,7 +137,7 @@ def predict_rasters(
     counts = backend.empty((4, height, -(-width // encoding.SEGMENT)), "u1")
     backend.run(encoding.count_cells, (1, *counts.shape[1:]), quality, counts)
     rasters: dict[str, Array] = {HEIGHTS: heights, QUALITY: quality} | (
-        {} if ortho is None else {ORTHO: ortho}
+        {} if ortho is None else {ORTHO: without_margin(ortho)}
     )
     queued = {
         name: _predict(backend, values, kinds[name], side, levels)

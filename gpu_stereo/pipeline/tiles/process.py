@@ -36,7 +36,7 @@ class _TooLarge(MemoryError):
 
 @dataclass
 class MatchedTile:
-    """`surface` and `ortho` reach beyond the east and south edges, for the neighbours to fade from.
+    """`surface` and `ortho` have the job's margin, from which the neighbours fade in.
 
     They are None where no pair shows anything.
     """
@@ -130,19 +130,18 @@ def _refine(job: Job, grid: Grid, layers: np.ndarray) -> None:
 def _keep(job: Job, box: Box, layers: TileLayers, views: list[int], tile: MatchedTile) -> None:
     """Puts the `layers` of a box and its margin into the tile, of which the box may be a part."""
     around, own = box.grown(job.margin), tile.box
-    whole = own._replace(width=own.width + job.overlap, height=own.height + job.overlap)
+    whole = own.grown(job.margin)
     kept = box._replace(
         width=box.width + job.overlap * (box.x + box.width == own.x + own.width),
         height=box.height + job.overlap * (box.y + box.height == own.y + own.height),
     )
 
     def pasted(values: np.ndarray, canvas: np.ndarray | None) -> np.ndarray:
-        values = values[:, *kept.slices(around)]
-        if kept == whole:
+        if box == own:
             return values
         if canvas is None:
             canvas = np.full((len(values), whole.height, whole.width), np.nan, np.float32)
-        canvas[:, *kept.slices(whole)] = values
+        canvas[:, *kept.slices(whole)] = values[:, *kept.slices(around)]
         return canvas
 
     tile.surface = pasted(layers.surface, tile.surface)
