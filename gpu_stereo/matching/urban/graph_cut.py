@@ -95,7 +95,8 @@ def _solve(
 
     lowest, totals, wanted = _candidates(seeds)
     pixels, costs = np.empty((seeds.size, 2), np.int32), np.empty(seeds.size, np.int32)
-    while totals[index := totals.argmax()]:
+    for _ in range(np.count_nonzero(totals)):
+        index = totals.argmax()
         offset, count, totals[index] = lowest + index, 0, 0
         for row in range(wanted.shape[1]):
             for column in range(wanted.shape[2]):

@@ -44,7 +44,7 @@ def seen_windows(
     seen[~ends] = _seen_steps(left, right, boxes[~ends], h)
     lows, highs = h[seen.argmax(axis=1)], h[::-1][seen[:, ::-1].argmax(axis=1)]
     found = map(SampleWindow, windows, zip(lows.tolist(), highs.tolist(), strict=True))
-    return list(compress(found, seen.any(axis=1).tolist()))
+    return list(compress(found, np.count_nonzero(seen, axis=1)))
 
 
 def _seen_steps(left: View, right: View, boxes: np.ndarray, h: np.ndarray) -> np.ndarray:
