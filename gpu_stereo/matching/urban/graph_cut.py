@@ -17,7 +17,7 @@ DAISY = Daisy(120, pooling=1)
 SMOOTHNESS = Smoothness(within=30, across_edge=10, contrast=8.0)
 LEAST_SEEDS = 2
 SURE_PATCH = 30
-REACH = int(__import__("os").environ.get("REACH", 1))
+REACH = 1
 """The cut may change what lies within this many pixels of one that is in no sure patch."""
 
 
@@ -116,7 +116,7 @@ def _solve(
 @kernel
 def _candidates(seeds: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
     """The lowest offset, and for each from it on, its count and a mask of the blocks to try."""
-    lowest = highest = 0
+    lowest, highest = 0, 0
     for seed in seeds.flat:
         if seed == seed:
             lowest, highest = min(lowest, int(np.rint(seed))), max(highest, int(np.rint(seed)))
@@ -147,7 +147,7 @@ def _cost(data: _Data, y: int, x: int, other: int) -> int:
     dot = np.int32(0)
     for i in range(vectors.shape[3]):
         dot += np.int32(vectors[0, y, x, i]) * np.int32(vectors[1, y, other, i])
-    cost = min(max((127 * 127 - dot) * gain >> 14, 0), terms.daisy_limit)
+    cost = min(max(int(127 * 127 - dot) * gain >> 14, 0), terms.daisy_limit)
     apart = abs(medians[0, y, x] - medians[1, y, other])
     cost += int(min(apart * terms.brightness_gain, terms.brightness_limit))
     return cost + terms.other_class * (classes[0, y, x] != classes[1, y, other]) - terms.occlusion
