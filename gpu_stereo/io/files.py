@@ -8,7 +8,13 @@ from rasterio.env import ensure_env_with_credentials
 from gpu_stereo.errors import InputError
 from gpu_stereo.io import vsi
 from gpu_stereo.io.paths import gdal_name, is_remote, is_virtual, on_server, parent, sibling
-from gpu_stereo.io.server import DamagedError, RefusedError, configure_gdal, with_retries
+from gpu_stereo.io.server import (
+    DamagedError,
+    DeniedError,
+    RefusedError,
+    configure_gdal,
+    with_retries,
+)
 
 _MAX_DEPTH = 8
 
@@ -27,15 +33,15 @@ def read_virtual(name: str, limit: int) -> bytes:
         ) from None
 
 
-def exists(name: str) -> bool:
-    """Whether there is such a file. A server that fails is not taken to say no."""
+def exists(name: str) -> bool | None:
+    """Whether there is such a file, or None if a server will not tell. One that fails raises."""
     if not is_virtual(name):
         return os.path.isfile(name)
     if is_remote(name) and on_server(name) == gdal_name(name):
         try:
             read_virtual(name, 0)
-        except RefusedError:
-            return False
+        except RefusedError as error:
+            return None if isinstance(error, DeniedError) else False
         return True
     return name.rpartition("/")[2] in _listed(parent(name), recursive=False)
 

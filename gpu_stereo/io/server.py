@@ -37,20 +37,6 @@ _GDAL_DEFAULTS = {
 }
 _STATUS = r"(?:HTTP (?:response|error) code[^:]*: |response_code=)"
 _TRANSIENT = re.compile(rf"{_STATUS}(?:0|408|429|5\d\d)\b|CURL error.*|only \d+ of \d+ bytes.*")
-_REFUSALS = {
-    rf"{_STATUS}(?:404|410)|key does not exist|bucket does not exist|NoSuch": (
-        "the server has no such file",
-        "Check the address.",
-    ),
-    rf"{_STATUS}4(?!08|29)\d\d|Denied|Forbidden|credentials|ACCESS_KEY|expired|signature ": (
-        "the server refuses it",
-        "Check the credentials, and that a signed URL has not expired.",
-    ),
-    r"Range downloading not supported": (
-        "the server cannot send parts of a file",
-        "Download the file first.",
-    ),
-}
 # GDAL reports these and goes on: without a tag, such as the RPC, or with zeros for a block.
 _LOST_DATA = re.compile(r"IO error|Can ?not read|signalled an error.*(CURL error|code: 5\d\d)")
 _given_up: dict[str, float] = {}
@@ -58,6 +44,29 @@ _given_up: dict[str, float] = {}
 
 class RefusedError(InputError):
     """The server answered, and will not give the file."""
+
+
+class DeniedError(RefusedError):
+    """It does not say whether there is such a file."""
+
+
+_REFUSALS = {
+    rf"{_STATUS}(?:404|410)|key does not exist|bucket does not exist|NoSuch": (
+        RefusedError,
+        "the server has no such file",
+        "Check the address.",
+    ),
+    rf"{_STATUS}4(?!08|29)\d\d|Denied|Forbidden|credentials|ACCESS_KEY|expired|signature ": (
+        DeniedError,
+        "the server refuses it",
+        "Check the credentials, and that a signed URL has not expired.",
+    ),
+    r"Range downloading not supported": (
+        DeniedError,
+        "the server cannot send parts of a file",
+        "Download the file first.",
+    ),
+}
 
 
 class DamagedError(Exception):
@@ -131,9 +140,9 @@ def _transient_fault(*messages: str) -> str:
 
 def _raise_if_refused(name: str, cause: str) -> None:
     words = re.sub(r"\S*/\S*/\S*", "", cause)  # a file's own name is no evidence
-    for pattern, (what, advice) in _REFUSALS.items():
+    for pattern, (kind, what, advice) in _REFUSALS.items():
         if re.search(pattern, words):
-            raise RefusedError(f"{name}: {what} ({cause}). {advice}")
+            raise kind(f"{name}: {what} ({cause}). {advice}")
 
 
 @cache

@@ -8,6 +8,7 @@ import hashlib
 import logging
 import math
 import os
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ def fetch(lon: Floats, lat: Floats, datum: str | None) -> Path:
     folder = _cache_folder(url)
     path = folder / f"copernicus_{left}_{top}_{right}_{bottom}.tif"
     if not path.exists():
-        _mosaic(url, make_folder(folder), Box(left, top, right - left, bottom - top), path)
+        path = _mosaic(url, make_folder(folder), Box(left, top, right - left, bottom - top), path)
     if datum not in (None, DATUM):
         for name in (DATUM, datum):
             fetch_geoid(name)
@@ -91,15 +92,24 @@ def _south(row: int) -> int:
     return -(row // _PIECES) - 1
 
 
-def _mosaic(url: str, folder: Path, pieces: Box, path: Path) -> None:
+def _mosaic(url: str, folder: Path, pieces: Box, path: Path) -> Path:
+    """A mosaic that lacks refused pieces has another name, so they are asked for again."""
     log.info("Fetching %s", CREDIT)
     places = [(box.x, box.y) for box in pieces.blocks(1)]
     files = {place: _piece(url, folder, *place) for place in places}
-    if not any(file.exists() for file in files.values()):
+    if not any(file and file.exists() for file in files.values()):
         raise InputError(
             f"{NAME}: {url} has no tile here. The scene is at sea, or in a country that the "
             f"public data leave out, or {URL_VARIABLE} is wrong or refuses. Give a DEM file."
         )
+    if refused := [place for place, file in files.items() if not file]:
+        log.warning(
+            "%s: %s refuses %d of the %d pieces here, which count as having no data this time.",
+            *(NAME, url, len(refused), len(files)),
+        )
+        path = path.with_stem(f"{path.stem}_without_{zlib.crc32(repr(refused).encode()):08x}")
+        if path.exists():
+            return path
     columns = max(tile_columns(_south(y)) for _, y in places)
     width, height = columns // _PIECES, ROWS // _PIECES
     west, north = pieces.x / _PIECES - 0.5 / columns, -pieces.y / _PIECES + 0.5 / ROWS
@@ -111,20 +121,21 @@ def _mosaic(url: str, folder: Path, pieces: Box, path: Path) -> None:
             thin = tile_columns(_south(pieces.y + row)) // _PIECES
             strip = np.full((height, len(own), thin), np.nan, np.float32)
             for k, file in enumerate(own):
-                if file.exists():
+                if file and file.exists():
                     with DemReader(file) as piece:
                         strip[:, k] = piece.read()
-                else:
+                elif file:
                     write_text(file.with_suffix(".none"), "")
             heights = strip.reshape(height, -1)
             if thin != width:
                 at, given = np.arange(grid.width) * thin / width, np.arange(heights.shape[1])
                 heights = np.array([np.interp(at, given, line) for line in heights], np.float32)
             writer.write(Box(0, row * height, grid.width, height), heights)
+    return path
 
 
-def _piece(url: str, folder: Path, x: int, y: int) -> Path:
-    """Return the cached piece, which does not exist where there is no tile."""
+def _piece(url: str, folder: Path, x: int, y: int) -> Path | None:
+    """Return the cached piece, which does not exist where there is no tile; None if refused."""
     x = (x + 180 * _PIECES) % (360 * _PIECES) - 180 * _PIECES
     path = folder / f"piece_{x}_{y}.tif"
     if path.exists() or path.with_suffix(".none").exists():
@@ -133,8 +144,8 @@ def _piece(url: str, folder: Path, x: int, y: int) -> Path:
     west, north = x / _PIECES - 0.5 / columns, -y / _PIECES + 0.5 / ROWS
     grid = Grid(LONLAT, west, north, 1 / columns, 1 / ROWS, columns // _PIECES, ROWS // _PIECES)
     try:
-        if not exists(source):
-            return path
+        if not (found := exists(source)):
+            return None if found is None else path
         with DemReader(source) as tile:
             heights = tile.resample(grid)
     except GpuStereoError as error:

@@ -10,6 +10,7 @@ from web_server import serving
 from gpu_stereo import InputError, align, compare, fuse, make_dsm
 from gpu_stereo.geometry.grid import Grid
 from gpu_stereo.io import server as retries
+from gpu_stereo.io import vsi
 from gpu_stereo.io.raster import copernicus, geoid
 from gpu_stereo.io.raster.dem import DemReader
 
@@ -130,3 +131,18 @@ def test_no_tile_and_no_service_are_explained(server, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="geoid grid is not installed, and cannot be fetched"):
         geoid.fetch_geoid("egm2008")
     assert not list(tmp_path.rglob("*.none"))
+
+
+def test_a_refused_tile_is_asked_for_again(server, caplog):
+    def heights(*lon):
+        with DemReader(copernicus.fetch(np.array(lon), np.full(2, -50.02), None)) as dem:
+            return dem.sample(lon, [-50.02, -50.02])
+
+    heights(-0.03, -0.02)
+    server.fail(403)
+    assert np.isnan(heights(-0.02, 0.02)).tolist() == [False, True]
+    assert "refuses 1 of the 2 pieces" in caplog.text
+    server.fail()
+    vsi.clear_cache()
+    expected = ground(np.array([-0.02, 0.02]), -50.02)
+    assert heights(-0.02, 0.02) == pytest.approx(expected, abs=2)
