@@ -94,3 +94,9 @@ def inlined(function: Callable[..., Any]) -> Any:
     """A helper that disappears into the kernels that call it, and takes their constants."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return njit(forceinline=True, error_model="numpy", **options)(function)
+
+
+def outlined(function: Callable[..., Any]) -> Any:
+    """A helper that is compiled apart, so that its loops have the registers to themselves."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return njit(error_model="numpy", **options)(function)

@@ -117,7 +117,7 @@ def _sample(
             positions[1, i] = (ys[j, i] + (0.5 - y0)) * scale - 0.5
         for band in range(len(bands)):
             image = bands[band]
-            bicubic_line(image, positions, xs.shape[1], ahead)
+            bicubic_line(image, positions, xs.shape[1], ahead, j)
             for i in range(xs.shape[1]):
                 value = positions[2, i]
                 if value != value:

@@ -88,6 +88,16 @@ def test_a_median_that_blends_all_of_a_smooth_slope(backend, rng):
     parity.median(backend, rng, (30, 90), Median(1, 40.0, blend=1.0), blunders=0.002)
 
 
+@pytest.mark.parametrize("contrast", [np.inf, 2.0])
+def test_a_median_of_heights_that_guide_themselves(backend, rng, contrast):
+    y, x = np.indices((30, 90))
+    heights = (0.2 * x + np.sin(y / 4) + 5 * (x > 70) + rng.normal(0, 0.1, x.shape)).astype("f4")
+    heights[20:23, 30:33], shape = np.nan, Median(1, contrast, blend=1.0)
+    [held] = backend.upload(heights[None])
+    found = backend.download(backend.median(held, held, shape))
+    parity.agree(found, parity.REFERENCE.median(heights[None], heights[None], shape))
+
+
 @settings(max_examples=10)
 @given(seeds, sizes, st.integers(1, 60))
 def test_any_speckles(backend, seed, size, least):

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from gpu_stereo.backends.cpu.aggregate import aggregate_view
+from gpu_stereo.backends.cpu.ceilings import ceilings_rows
 from gpu_stereo.backends.cpu.census import census_rows
-from gpu_stereo.backends.cpu.chance import figures_rows
+from gpu_stereo.backends.cpu.chance import figures_rows, sources_rows
 from gpu_stereo.backends.cpu.cost import cost_view
 from gpu_stereo.backends.cpu.fill import MARGIN, fill_rows
-from gpu_stereo.backends.cpu.gridding import splat_rows
+from gpu_stereo.backends.cpu.full_range_search import search_rows
+from gpu_stereo.backends.cpu.gridding import splat_strips
 from gpu_stereo.backends.cpu.left_right_check import check_rows
 from gpu_stereo.backends.cpu.median import median_rows
 from gpu_stereo.backends.cpu.projection import orthorectify_rows, sample_rows
@@ -26,17 +28,24 @@ from gpu_stereo.backends.cpu.speckle import filter_speckles_view
 from gpu_stereo.backends.cpu.stages import row_kernel
 from gpu_stereo.backends.cpu.subpixel import subpixel_rows
 from gpu_stereo.backends.cpu.triangles import worst_pixels
+from gpu_stereo.backends.cpu.uncertainty import error_rows, features_rows, spread_rows
 from gpu_stereo.backends.layout import FULL_WEIGHT, PAD, Penalties, Window
-from gpu_stereo.backends.portable.chance import square_figures
+from gpu_stereo.backends.portable.chance import fill_sources, square_figures
 from gpu_stereo.backends.portable.decorators import SCATTERING
 from gpu_stereo.backends.portable.evidence import sample_view
 from gpu_stereo.backends.portable.fill import fill
+from gpu_stereo.backends.portable.full_range_search import full_range_search
 from gpu_stereo.backends.portable.gridding import splat
 from gpu_stereo.backends.portable.left_right_check import left_right_check
-from gpu_stereo.backends.portable.ortho import orthorectify
+from gpu_stereo.backends.portable.ortho import orthorectify, ray_ceilings
 from gpu_stereo.backends.portable.pyramid import downsample
 from gpu_stereo.backends.portable.resample import resample
 from gpu_stereo.backends.portable.search_windows import guided_windows
+from gpu_stereo.backends.portable.uncertainty import (
+    confidence_features,
+    estimate_error,
+    spread_errors,
+)
 from gpu_stereo.backends.protocol import HostArrays, Median, Stage, Winners, single_precision
 
 _BANDS_PER_THREAD = 4
@@ -49,6 +58,12 @@ _VECTORISED = {
     guided_windows: windows_rows,
     left_right_check: check_rows,
     square_figures: figures_rows,
+    ray_ceilings: ceilings_rows,
+    full_range_search: search_rows,
+    fill_sources: sources_rows,
+    confidence_features: features_rows,
+    estimate_error: error_rows,
+    spread_errors: spread_rows,
 }
 """Shared stages that are several times faster when neighbouring pixels share their work."""
 
@@ -111,7 +126,7 @@ class CpuBackend(HostArrays):
         if stage in _VECTORISED:
             self.over_rows(_VECTORISED[stage], depth * height, *arguments)
         elif stage is splat:
-            splat_rows(0, depth * height, *arguments)
+            splat_strips(*arguments)
         elif stage is orthorectify and _plain(arguments[7], arguments[10]) and arguments[2] >= 3:
             self.over_rows(orthorectify_rows, height, *arguments)
         elif stage is sample_view and _plain(arguments[3], arguments[6]):

@@ -1,4 +1,4 @@
-"""The stage `square_figures`. A square's row is one vector."""
+"""The stages `square_figures`, where a square's row is one vector, and `fill_sources`."""
 
 import math
 from typing import Any
@@ -12,15 +12,26 @@ from gpu_stereo.backends.cpu.simd import (
     floor,
     gather,
     lane,
+    load,
     load_first,
     maximum,
     minimum,
     ramp,
     splat,
+    store,
     true_bits,
     where,
 )
-from gpu_stereo.backends.portable.chance import CORRELATION, LEAST, MATCHES, MOST, PIXELS, SQUARE
+from gpu_stereo.backends.portable.chance import (
+    CORRELATION,
+    LEAST,
+    MATCHES,
+    MOST,
+    PIXELS,
+    SOURCE_SAMPLES,
+    SQUARE,
+    fill_sources,
+)
 from gpu_stereo.backends.portable.decorators import count_bits
 from gpu_stereo.jit import inlined, kernel
 
@@ -87,3 +98,33 @@ def figures_rows(
             figures[PIXELS], figures[MATCHES] = pixels, matches
             figures[LEAST], figures[MOST] = low, high
             figures[CORRELATION] = _sum(both) / math.sqrt(_sum(own) * _sum(other) + float32(1e-6))
+
+
+@inlined
+def _sources(heights: np.ndarray, y: int, x: int, radius: int) -> Any:
+    """For 8 cells whose rings do not reach beyond the ends of the rows."""
+    own, found = _row(heights, 0, y, x), splat(np.int32, 8, 0)
+    for ring in range(1, 3):
+        for j in range(-1, 2):
+            if not true_bits((own == own) & (found < SOURCE_SAMPLES)):
+                return own
+            if 0 <= y + j * ring * radius < heights.shape[1]:
+                line = address_of(heights) + 4 * (y + j * ring * radius) * heights.shape[2]
+                for i in range(-1, 2, 1 if j else 2):
+                    other = load(np.float32, 8, line + 4 * (x + i * ring * radius))
+                    found = where(other == other, found + 1, found)
+    return where(found < SOURCE_SAMPLES, np.nan, own)
+
+
+@kernel
+def sources_rows(start: int, stop: int, heights: np.ndarray, radius: int, out: np.ndarray) -> None:
+    width = heights.shape[2]
+    for y in range(start, stop):
+        x = 0
+        while x < width:
+            if 2 * radius <= x <= width - 2 * radius - 8:
+                store(address_of(out) + 4 * (y * width + x), _sources(heights, y, x, radius))
+                x += 8
+            else:
+                fill_sources(0, y, x, heights, radius, out)
+                x += 1

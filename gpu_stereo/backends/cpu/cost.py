@@ -55,12 +55,19 @@ def _census_bytes(words: int, plane: int, count: int, lines: int) -> None:
 
 
 @inlined
-def _hamming(own: int, low: int, high: int, pitch: int) -> np.ndarray:
-    """Of the 16 pixels from `low` on, and of those from `high` on."""
+def _runs(low: int, high: int, joined: bool) -> np.ndarray:
+    if joined:
+        return load(np.int8, 32, low)
+    return _joined(load(np.int8, 16, low), load(np.int8, 16, high))
+
+
+@inlined
+def _hamming(own: int, low: int, high: int, pitch: int, joined: bool) -> np.ndarray:
+    """Of the 16 pixels from `low` on, and of those from `high` on, which follow if `joined`."""
     total = theirs = splat(np.int8, 32, 0)
     for k in range(_LINES):
         mine = peek(np.int8, own + k * pitch)
-        theirs = _joined(load(np.int8, 16, low + k * pitch), load(np.int8, 16, high + k * pitch))
+        theirs = _runs(low + k * pitch, high + k * pitch, joined)
         apart = theirs - mine
         total = total + (count_bits(theirs ^ mine) if k < 3 else maximum(apart, 0 - apart))
     return where(theirs < 0, UNKNOWN_COST, minimum(total, MAX_COST))
@@ -134,8 +141,10 @@ def row_costs(
                         _dissimilarity(mine, other + 4 * low, words, plane, gain),
                         _dissimilarity(mine, other + 4 * high, words, plane, gain),
                     )
+                elif high == low + 16:
+                    cost = _hamming(scratch + x + PAD, lines + low, 0, padded, True)
                 else:
-                    cost = _hamming(scratch + x + PAD, lines + low, lines + high, padded)
+                    cost = _hamming(scratch + x + PAD, lines + low, lines + high, padded, False)
                 store(costs + ((x * planes + j) * chunks + k) * CHUNK, cost)
 
 

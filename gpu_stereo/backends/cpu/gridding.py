@@ -6,6 +6,7 @@ import numpy as np
 from numpy import float32
 
 from gpu_stereo.backends.cpu.cubics import arguments, cell_row, cubics_lead
+from gpu_stereo.backends.cpu.lines import prefetch_below
 from gpu_stereo.backends.cpu.simd import (
     address_of,
     ceil,
@@ -42,7 +43,7 @@ from gpu_stereo.jit import inlined, kernel
 
 _WEIGHTS, _CELLS, _HEIGHTS, _PACKED = range(0, 16 * SPACING, 4 * SPACING)
 """The places of lines in the work room. The last has 8 bytes for a pixel, and the others 4."""
-_LEAD_PX = 4
+_LEAD_PX = 6
 # HIGHEST and LOWEST follow each other and fit 32 bits, so that one maximum serves both.
 _SIGNS, _LIFTS = np.array([1, 0, -1, 0], np.int32), np.array([LIFT, 0, LIFT, 0], np.int32)
 
@@ -59,22 +60,37 @@ def _values(metres: int, greys: int, uniqueness: int, count: int, work: int) -> 
 
 
 @inlined
-def _weights(
-    ground: np.ndarray, j: int, i: int, radius: float32, shape: tuple[int, ...], work: int
+def _side(
+    places: np.ndarray, k: int, radius: float32, cells: int, stride: int, out: np.ndarray
 ) -> int:
-    """Of the cells `j` down and `i` across in each tent. Gives a bit for each that is not 0."""
+    """Along one axis, each tent's height over its `k`-th cell, and that cell times `stride`.
+
+    Gives a bit for each height that could make a weight.
+    """
     fade, found = float32(1) / radius, 0
     for x in range(0, SPACING, 8):
-        at = address_of(ground) + 4 * x
-        column, row = load(np.float32, 8, at), load(np.float32, 8, at + 4 * SPACING)
-        v, u = ceil(row - radius) + j, ceil(column - radius) + i
-        down = maximum(1 - magnitude(v - row) * fade, 0) * WEIGHT_STEPS
-        weight = down * (1 - magnitude(u - column) * fade) + 0.5
-        counts = (weight >= 1) & (v >= 0) & (v < shape[0]) & (u >= 0) & (u < shape[1])
-        v, u = where(counts, v, 0), where(counts, u, 0)
-        store(work + _WEIGHTS + 4 * x, convert(np.int32, where(counts, weight, 0)))
-        store(work + _CELLS + 4 * x, convert(np.int32, v) * shape[1] + convert(np.int32, u))
+        place = load(np.float32, 8, address_of(places) + 4 * x)
+        cell = ceil(place - radius) + k
+        share = 1 - magnitude(cell - place) * fade
+        counts = (share > 0.25 / WEIGHT_STEPS) & (cell >= 0) & (cell < cells)
+        to = address_of(out) + 4 * x
+        store(to, where(counts, share, 0))
+        store(to + 4 * SPACING, convert(np.int32, where(counts, cell, 0)) * stride)
         found |= true_bits(counts) << x
+    return found
+
+
+@inlined
+def _weights(down: int, across: int, work: int) -> int:
+    """From two results of `_side`. Gives a bit for each weight that is not 0."""
+    found = 0
+    for x in range(0, SPACING, 8):
+        a, b = down + 4 * x, across + 4 * x
+        weight = load(np.float32, 8, a) * WEIGHT_STEPS * load(np.float32, 8, b) + 0.5
+        cell = load(np.int32, 8, a + 4 * SPACING) + load(np.int32, 8, b + 4 * SPACING)
+        store(work + _WEIGHTS + 4 * x, convert(np.int32, weight))
+        store(work + _CELLS + 4 * x, cell)
+        found |= true_bits(weight >= 1) << x
     return found
 
 
@@ -100,9 +116,7 @@ def _scatter(pixels: int, work: int, sums: int, ahead: int) -> None:
 
 
 @kernel
-def splat_rows(
-    start: int,
-    stop: int,
+def splat_strips(
     offset_map: np.ndarray,
     uniqueness: np.ndarray,
     images: np.ndarray,
@@ -112,23 +126,32 @@ def splat_rows(
     radius: float32,
     sums: np.ndarray,
 ) -> None:
-    (_, height, width), taps = offset_map.shape, math.ceil(2 * radius)
+    (views, height, width), taps = offset_map.shape, math.ceil(2 * radius)
+    strips, bits = -(-width // SPACING), np.empty((2, taps), np.int64)
+    tents = np.empty((2, taps, 2, SPACING), np.float32)
     ts, ground = np.empty(SPACING, np.float32), np.empty((3, SPACING), np.float32)
     room = np.empty(_PACKED + 8 * SPACING, np.uint8)
-    work = address_of(room)
-    for row in range(start, stop):
-        view, y = divmod(row, height)
+    work, (rows, columns, _) = address_of(room), sums.shape
+    for strip in range(views * strips):
+        view, first = strip // strips, strip % strips * SPACING
         own, centre = cubics[view], middle if view else -middle
-        ahead = 8 * SUMS * cubics_lead(own, sums.shape[1], _LEAD_PX)
-        for first in range(0, width, SPACING):
-            count, at = min(SPACING, width - first), row * width + first
+        ahead = 8 * SUMS * cubics_lead(own, columns, _LEAD_PX)
+        for y in range(height):
+            count, at = min(SPACING, width - first), (view * height + y) * width + first
+            prefetch_below(address_of(offset_map) + 4 * at, 4 * SPACING, 4 * width)
+            prefetch_below(address_of(images) + 4 * at, 4 * SPACING, 4 * width)
+            prefetch_below(address_of(uniqueness) + at, SPACING, width)
             if not arguments(address_of(offset_map) + 4 * at, count, centre, half, ts):
                 continue
             cell_row(own, y, first // SPACING, 1, ts, ground)
             pixels = address_of(images) + 4 * at, address_of(uniqueness) + at
             _values(address_of(ground) + 8 * SPACING, *pixels, count, work)
+            for k in range(taps):
+                bits[0, k] = _side(ground[1], k, radius, rows, columns, tents[0, k])
+                bits[1, k] = _side(ground[0], k, radius, columns, 1, tents[1, k])
             for j in range(taps):
                 for i in range(taps):
-                    found = _weights(ground, j, i, radius, sums.shape, work)
-                    _scatter(found, work, address_of(sums), ahead)
-    keep((room, ts, ground))
+                    if bits[0, j] & bits[1, i]:
+                        found = _weights(address_of(tents[0, j]), address_of(tents[1, i]), work)
+                        _scatter(found, work, address_of(sums), ahead)
+    keep((room, ts, ground, tents))

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from gpu_stereo.backends.cpu.simd import address_of, load, splat, store
+from gpu_stereo.backends.cpu.simd import address_of, load, prefetch, splat, store
 from gpu_stereo.jit import inlined
+
+_LEAD_ROWS = 4
 
 
 @inlined
@@ -24,3 +26,14 @@ def copy_line(plane: np.ndarray, y: int, target: int) -> None:
     else:
         for x in range(width):
             store(target + 4 * x, splat(np.float32, 1, np.nan))
+
+
+@inlined
+def prefetch_below(address: int, size: int, pitch: int) -> None:
+    """Asks for `size` bytes a few rows further down a strip, which no processor guesses.
+
+    A kernel whose rows run askew through another array goes down narrow strips, since that keeps
+    the part of that array which is in use within the nearest cache.
+    """
+    for k in range(0, size + 63, 64):
+        prefetch(address + _LEAD_ROWS * pitch + k)

@@ -61,6 +61,20 @@ def _weigh(place: int, strides: tuple[int, int], guide: int, fade: float, taps: 
 
 
 @inlined
+def _plain_mean(place: int, strides: tuple[int, int]) -> tuple:
+    """The mean and span of `_weigh` for equal weights, in a third of the steps; NaN by a hole."""
+    own, moment = load(np.float32, 8, place), splat(np.float32, 8, 0)
+    across, down = _slope(place, 2 * strides[0]), _slope(place, 2 * strides[1])
+    low = high = own
+    for j in range(5):
+        for i in range(5):
+            at = place + (j - 2) * strides[1] + (i - 2) * strides[0]
+            value = load(np.float32, 8, at) - (across * (i - 2) + down * (j - 2))
+            low, high, moment = minimum(value, low), maximum(value, high), moment + (value - own)
+    return own + moment / 25, high - low
+
+
+@inlined
 def _quantile(values: int, own: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """A key is a value's distance from `own`, with its weight in place of the last bits."""
     keys = values + 2 * _TAPS_BYTES
@@ -112,11 +126,14 @@ def median_rows(
     taps = np.empty(76 * 8, np.float32)
     values = address_of(taps) + 31 & ~31
     result = first + 10 * pitch
+    unguided = address_of(images) == address_of(offset_map)
+    plain, smooth = unguided and not fade, False
     for row in range(start, stop):
         view, y = divmod(row, height)
         for j in range(5):
             copy_line(offset_map[view], y + (j - 2) * step, first + j * pitch)
-            copy_line(images[view], y + (j - 2) * step, first + (5 + j) * pitch)
+            if not unguided:
+                copy_line(images[view], y + (j - 2) * step, first + (5 + j) * pitch)
         for x in range(0, 4 * width, 32):
             own = load(np.float32, 8, first + 2 * pitch + x)
             idle = first_true(own == own) == 8
@@ -127,9 +144,15 @@ def median_rows(
                 store(result + x, own)
                 continue
             place, strides = first + 2 * pitch + x, (4 * step, pitch)
-            total, middle, span = _weigh(place, strides, 5 * pitch, fade, values)
+            if plain and smooth:
+                middle, span = _plain_mean(place, strides)
+                if true_bits((span <= blend) & (middle == middle)) == 255:
+                    store(result + x, middle)
+                    continue
+            total, middle, span = _weigh(place, strides, 0 if unguided else 5 * pitch, fade, values)
             # Values that are all near each other are all blended, whichever is their median.
-            if not blend or true_bits(span > blend):
+            smooth = blend > 0 and not true_bits(span > blend)
+            if not smooth:
                 wanted = convert(np.int32, ceil(total * (1 - share if view else share)))
                 middle = _quantile(values, own, wanted)
                 if blend:

@@ -13,6 +13,7 @@ from gpu_stereo.backends.cpu.simd import (
     maximum,
     minimum,
     peek,
+    prefetch,
     reinterpret,
     saturating_add,
     shuffler,
@@ -21,10 +22,11 @@ from gpu_stereo.backends.cpu.simd import (
     where,
 )
 from gpu_stereo.backends.layout import CHUNK, NO_WINDOW
-from gpu_stereo.jit import inlined
+from gpu_stereo.jit import inlined, outlined
 
 WINDOW_BITS = 0xFFFFFF
 IRREGULAR = 0x80
+_LEAD_BYTES = 2048
 
 
 class Stretch(NamedTuple):
@@ -92,6 +94,17 @@ def window_at(address: int) -> int:
 
 
 @inlined
+def first_jump(stretch: Stretch, m: int) -> int:
+    return peek(np.uint8, stretch.jumps + 4 * m * stretch.step)
+
+
+@inlined
+def look_ahead(stretch: Stretch, at: int) -> None:
+    prefetch(stretch.costs + at + stretch.step * _LEAD_BYTES)
+    prefetch(stretch.kept + at + stretch.step * _LEAD_BYTES)
+
+
+@inlined
 def row_jumps(
     own: int, before: int, count: int, step: int, chunks: int, penalties: tuple, out: int
 ) -> None:
@@ -114,87 +127,116 @@ def row_jumps(
 
 
 @inlined
-def _realign(
-    source: int, theirs: int, search_window: int, chunks: int, planes: int, target: int
-) -> None:
-    """Copy a neighbour's path costs to where the same offsets lie in this pixel's window."""
+def _realigned(
+    slot: int, theirs: int, search_window: int, chunks: int, planes: int, spare: int
+) -> int:
+    """A neighbour's slot, with its costs where the same offsets lie in this pixel's window."""
+    if not (theirs ^ search_window) & WINDOW_BITS:
+        return slot
     run = chunks // 2
+    store(spare, load(np.uint8, 32, slot))
     for k in range(chunks):
         chunk = (search_window & 0xFFF) + k if k < run else (search_window >> 12 & 0xFFF) + k - run
         low, high = chunk - (theirs & 0xFFF), chunk - (theirs >> 12 & 0xFFF)
         found = low if 0 <= low < run else run + high if 0 <= high < run else -1
         absent = 255 if found < 0 else 0
         for plane in range(planes):
-            costs = load(np.uint8, 8, source + (plane * chunks + max(found, 0)) * CHUNK)
-            store(target + (plane * chunks + k) * CHUNK, costs | absent)
+            costs = load(np.uint8, 8, slot + 32 + (plane * chunks + max(found, 0)) * CHUNK)
+            store(spare + 32 + (plane * chunks + k) * CHUNK, costs | absent)
+    return spare
 
 
 @inlined
-def _source(
-    slot: int, theirs: int, search_window: int, chunks: int, planes: int, jump: int, spare: int
-) -> tuple[int, Any, Any]:
-    """The address of a neighbour's path costs in this pixel's window, their least, and P2."""
-    costs = slot + 32
-    if (theirs ^ search_window) & WINDOW_BITS:
-        _realign(costs, theirs, search_window, chunks, planes, spare + 32)
-        costs = spare + 32
-    return costs, load(np.uint8, 32, slot), splat(np.uint8, 32, peek(np.uint8, jump) & ~IRREGULAR)
+def _source(slot: int, jump: int) -> tuple[int, Any, Any]:
+    """The address of a path's costs, their least, and P2."""
+    p2 = splat(np.uint8, 32, peek(np.uint8, jump) & ~IRREGULAR)
+    return slot + 32, load(np.uint8, 32, slot), p2
 
 
 @inlined
 def _arrive(source: tuple[int, Any, Any], i: int, beside: tuple, terms: Terms) -> Any:
     """The least cost of arriving at 32 candidates from the `i`-th on."""
-    (costs, floor, p2), (lowest, highest, up, down) = source, beside
+    (costs, floor, p2), (lowest, highest, up, down, planes) = source, beside
     at = costs + i
     near = minimum(load(np.uint8, 32, at - 1) | lowest, load(np.uint8, 32, at + 1) | highest)
     best = minimum(load(np.uint8, 32, at), saturating_add(near, terms.p1))
-    if up or down:
+    if planes > 1:
         near = minimum(load(np.uint8, 32, at - up), load(np.uint8, 32, at + down))
         best = minimum(best, saturating_add(near, terms.p1_vertical))
     return minimum(best - floor, p2)
 
 
 @inlined
+def _targets(stretch: Stretch, terms: Terms, m: int, pitch: int) -> tuple[int, int, int, int]:
+    """The slots that the `m`-th pixel writes."""
+    at = m * pitch
+    level = terms.level + (m & 1) * pitch
+    return stretch.falling + at, stretch.straight + at, stretch.rising + at, level
+
+
+@inlined
+def _complete(
+    stretch: Stretch, terms: Terms, m: int, sources: tuple, gap: bool, chunks: int, planes: int
+) -> None:
+    width = chunks * CHUNK
+    candidates, ends = planes * width, terms.ends + gap * (width + 1)
+    to_a, to_b, to_c, to_d = _targets(stretch, terms, m, 32 + candidates)
+    least_a = least_b = least_c = least_d = splat(np.uint8, 32, 255)
+    for i in range(0, candidates, 32):
+        k, at = ends + (i & (width - 1)), m * stretch.step * candidates + i
+        up, down = width * (i >= width), width * (i + width < candidates)
+        beside = load(np.uint8, 32, k), load(np.uint8, 32, k + 1), up, down, planes
+        a, b = _arrive(sources[0], i, beside, terms), _arrive(sources[1], i, beside, terms)
+        c, d = _arrive(sources[2], i, beside, terms), _arrive(sources[3], i, beside, terms)
+        store(stretch.halves + at, half_sum(a, b, c, d))
+        cost = load(np.uint8, 32, stretch.costs + at)
+        look_ahead(stretch, at)
+        a, b, c, d = a + cost, b + cost, c + cost, d + cost
+        store(to_a + 32 + i, a)
+        store(to_b + 32 + i, b)
+        store(to_c + 32 + i, c)
+        store(to_d + 32 + i, d)
+        least_a, least_b = minimum(least_a, a), minimum(least_b, b)
+        least_c, least_d = minimum(least_c, c), minimum(least_d, d)
+    a, b, c, d = floors(least_a, least_b, least_c, least_d)
+    store(to_a, a)
+    store(to_b, b)
+    store(to_c, c)
+    store(to_d, d)
+
+
+@outlined
+def _advance_regular(stretch: Stretch, terms: Terms, m: int, chunks: int) -> int:
+    """In one plane, from the `m`-th pixel up to the next irregular one, whose number it gives."""
+    pitch = 32 + chunks * CHUNK
+    while m < stretch.length and not first_jump(stretch, m) & IRREGULAR:
+        a, b, c, d = _targets(stretch, terms, m + 1, pitch)
+        at = stretch.jumps + 4 * m * stretch.step
+        sources = _source(a, at), _source(b, at + 1), _source(c, at + 2), _source(d, at + 3)
+        _complete(stretch, terms, m, sources, False, chunks, 1)
+        m += 1
+    return m
+
+
+@outlined
 def advance(stretch: Stretch, terms: Terms, chunks: int, planes: int) -> None:
     """`stretch.length` must be even, unless the row ends with it."""
-    width, step = chunks * CHUNK, stretch.step
-    candidates = planes * width
-    pitch = 32 + candidates
-    for m in range(stretch.length):
+    step, pitch, m = stretch.step, 32 + planes * chunks * CHUNK, 0
+    while m < stretch.length:
+        if planes == 1 and not first_jump(stretch, m) & IRREGULAR:
+            m = _advance_regular(stretch, terms, m, chunks)
+            continue
         own, before = stretch.windows + 4 * m * step, stretch.windows_before + 4 * m * step
         search_window = window_at(own)
-        if search_window == NO_WINDOW:
-            continue
-        gap = (search_window >> 12 & 0xFFF) != (search_window & 0xFFF) + chunks // 2
-        ends, spare = terms.ends + gap * (width + 1), terms.level + 2 * pitch
-        to_a, to_b = stretch.falling + m * pitch, stretch.straight + m * pitch
-        to_c, to_d = stretch.rising + m * pitch, terms.level + (m & 1) * pitch
-        given, jumps = (search_window, chunks, planes), stretch.jumps + 4 * m * step
-        from_a = _source(to_a + pitch, window_at(before - 4 * step), *given, jumps, spare)
-        from_b = _source(to_b + pitch, window_at(before), *given, jumps + 1, spare + pitch)
-        from_c = _source(
-            to_c + pitch, window_at(before + 4 * step), *given, jumps + 2, spare + 2 * pitch
-        )
-        last = terms.level + (~m & 1) * pitch
-        from_d = _source(last, window_at(own - 4 * step), *given, jumps + 3, spare + 3 * pitch)
-        least_a = least_b = least_c = least_d = splat(np.uint8, 32, 255)
-        for i in range(0, candidates, 32):
-            k, at = ends + (i & (width - 1)), m * step * candidates + i
-            planes_beside = width * (i >= width), width * (i + width < candidates)
-            beside = load(np.uint8, 32, k), load(np.uint8, 32, k + 1), *planes_beside
-            a, b = _arrive(from_a, i, beside, terms), _arrive(from_b, i, beside, terms)
-            c, d = _arrive(from_c, i, beside, terms), _arrive(from_d, i, beside, terms)
-            store(stretch.halves + at, half_sum(a, b, c, d))
-            cost = load(np.uint8, 32, stretch.costs + at)
-            a, b, c, d = a + cost, b + cost, c + cost, d + cost
-            store(to_a + 32 + i, a)
-            store(to_b + 32 + i, b)
-            store(to_c + 32 + i, c)
-            store(to_d + 32 + i, d)
-            least_a, least_b = minimum(least_a, a), minimum(least_b, b)
-            least_c, least_d = minimum(least_c, c), minimum(least_d, d)
-        a, b, c, d = floors(least_a, least_b, least_c, least_d)
-        store(to_a, a)
-        store(to_b, b)
-        store(to_c, c)
-        store(to_d, d)
+        if search_window != NO_WINDOW:
+            gap = (search_window >> 12 & 0xFFF) != (search_window & 0xFFF) + chunks // 2
+            given, spare = (search_window, chunks, planes), terms.level + 2 * pitch
+            a, b, c, d = _targets(stretch, terms, m + 1, pitch)
+            a = _realigned(a, window_at(before - 4 * step), *given, spare)
+            b = _realigned(b, window_at(before), *given, spare + pitch)
+            c = _realigned(c, window_at(before + 4 * step), *given, spare + 2 * pitch)
+            d = _realigned(d, window_at(own - 4 * step), *given, spare + 3 * pitch)
+            at = stretch.jumps + 4 * m * step
+            sources = _source(a, at), _source(b, at + 1), _source(c, at + 2), _source(d, at + 3)
+            _complete(stretch, terms, m, sources, gap, chunks, planes)
+        m += 1

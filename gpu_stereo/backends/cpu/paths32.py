@@ -13,8 +13,10 @@ from gpu_stereo.backends.cpu.paths import (
     WINDOW_BITS,
     Stretch,
     Terms,
+    first_jump,
     floors,
     half_sum,
+    look_ahead,
     window_at,
 )
 from gpu_stereo.backends.cpu.simd import (
@@ -22,17 +24,15 @@ from gpu_stereo.backends.cpu.simd import (
     load,
     minimum,
     peek,
-    prefetch,
     saturating_add,
     shuffler,
     splat,
     store,
 )
 from gpu_stereo.backends.layout import NO_WINDOW
-from gpu_stereo.jit import inlined
+from gpu_stereo.jit import inlined, outlined
 
 SLOT_BYTES = 33
-_LEAD_BYTES = 2048
 # 255 where a run that starts from -2 to 2 chunks after a neighbour's lies outside that.
 _OUTSIDE = np.repeat(np.array([255, 0, 255], np.uint8), 16)
 
@@ -75,16 +75,15 @@ def _spread_slot(slot: int, p1: int) -> Any:
 
 
 @inlined
-def _arrive(stretch: Stretch, m: int, spread: tuple, first_jump: int) -> tuple[Any, Any]:
+def _arrive(stretch: Stretch, m: int, spread: tuple, first: int) -> tuple[Any, Any]:
     """Completes the `m`-th pixel, and gives the costs of the path along the row and their least."""
     jumps, at = stretch.jumps + 4 * m * stretch.step, 32 * m * stretch.step
-    a, b = minimum(spread[0], first_jump), minimum(spread[1], peek(np.uint8, jumps + 1))
+    a, b = minimum(spread[0], first), minimum(spread[1], peek(np.uint8, jumps + 1))
     c = minimum(spread[2], peek(np.uint8, jumps + 2))
     d = minimum(spread[3], peek(np.uint8, jumps + 3))
     store(stretch.halves + at, half_sum(a, b, c, d))
     cost = load(np.uint8, 32, stretch.costs + at)
-    prefetch(stretch.costs + at + stretch.step * _LEAD_BYTES)
-    prefetch(stretch.kept + at + stretch.step * _LEAD_BYTES)
+    look_ahead(stretch, at)
     a, b, c, d = a + cost, b + cost, c + cost, d + cost
     floor_a, floor_b, floor_c, floor_d = floors(a, b, c, d)
     store(stretch.falling + SLOT_BYTES * m, a - floor_a)
@@ -93,20 +92,23 @@ def _arrive(stretch: Stretch, m: int, spread: tuple, first_jump: int) -> tuple[A
     return d, floor_d
 
 
-@inlined
+@outlined
 def advance32(stretch: Stretch, terms: Terms) -> None:
     step, p1, level, m = stretch.step, terms.p1, terms.level + 32, 0
     # The least is taken off this path a step late, so that finding it does not hold up the next.
     last, floor = load(np.uint8, 32, level), load(np.uint8, 32, level - 32)
     while m < stretch.length:
-        jump = peek(np.uint8, stretch.jumps + 4 * m * step)
-        to_a, to_b = stretch.falling + SLOT_BYTES * m, stretch.straight + SLOT_BYTES * m
-        to_c = stretch.rising + SLOT_BYTES * m
-        if not jump & IRREGULAR:
-            a, b, c = _spread_slot(to_a, p1), _spread_slot(to_b, p1), _spread_slot(to_c, p1)
+        while m < stretch.length and not first_jump(stretch, m) & IRREGULAR:
+            jump = first_jump(stretch, m)
+            a = _spread_slot(stretch.falling + SLOT_BYTES * m, p1)
+            b = _spread_slot(stretch.straight + SLOT_BYTES * m, p1)
+            c = _spread_slot(stretch.rising + SLOT_BYTES * m, p1)
             last, floor = _arrive(stretch, m, (a, b, c, _spread(last, (0, 0), p1) - floor), jump)
             m += 1
-            continue
+        if m == stretch.length:
+            break
+        to_a, to_b = stretch.falling + SLOT_BYTES * m, stretch.straight + SLOT_BYTES * m
+        to_c, jump = stretch.rising + SLOT_BYTES * m, first_jump(stretch, m)
         own, before = stretch.windows + 4 * m * step, stretch.windows_before + 4 * m * step
         search_window = window_at(own)
         if search_window != NO_WINDOW:

@@ -39,9 +39,11 @@ def _gaps(values: int, count: int) -> int:
 
 
 @inlined
-def _sample(image: np.ndarray, places: np.ndarray, count: int, wanted: int, ahead: int) -> None:
+def _sample(
+    image: np.ndarray, places: np.ndarray, count: int, wanted: int, ahead: int, y: int
+) -> None:
     """`bicubic_line`, with the nearest pixel beside no data for the places that are `wanted`."""
-    bicubic_line(image, places, count, ahead)
+    bicubic_line(image, places, count, ahead, y)
     missing = wanted & _gaps(address_of(places[2]), count)
     while missing:
         x, missing = lowest_bit(missing), missing & missing - 1
@@ -86,12 +88,13 @@ def sample_rows(
     for y in range(start, stop):
         for first in range(0, width, side):
             count, out = min(side, width - first), address_of(samples[view, y]) + 4 * first
-            known = arguments(address_of(heights[0, y]) + 4 * first, count, middle, half, ts)
+            own = address_of(heights[0, y]) + 4 * first
+            known = arguments(own, count, middle, half, ts)
             wanted = known & _gaps(out, count)
             if not wanted:
                 continue
             cell_row(cubics, STRIDE * y, first // side, STRIDE, ts, places)
-            _sample(image, places, count, wanted, ahead)
+            _sample(image, places, count, wanted, ahead, y)
             for x in range(0, count, 8):
                 old = load_first(np.float32, 8, out + 4 * x, count - x)
                 new = load(np.float32, 8, address_of(places[2]) + 4 * x)
@@ -135,7 +138,7 @@ def orthorectify_rows(
             if not wanted:
                 continue
             cell_row(cubics, y, first // SPACING, 1, ts, places)
-            _sample(image, places, count, wanted, ahead)
+            _sample(image, places, count, wanted, ahead, y)
             for x in range(0, count, 8):
                 height = load_first(np.float32, 8, own + 4 * x, count - x)
                 old = load_first(np.float32, 8, to + 4 * x, count - x)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import float32
 
+from gpu_stereo.backends.cpu.lines import prefetch_below
 from gpu_stereo.backends.cpu.simd import (
     address_of,
     convert,
@@ -24,7 +25,7 @@ from gpu_stereo.backends.portable.resample import blend
 from gpu_stereo.geometry.lattice import SPACING
 from gpu_stereo.jit import inlined, kernel
 
-LEAD_PX = 8
+LEAD_PX = 16
 
 _joined = shuffler(range(8))
 # Within each half of two vectors: the steps of a 4 x 4 transposition.
@@ -63,12 +64,14 @@ def _four(line: int, starts: np.ndarray, k: int) -> np.ndarray:
 
 
 @inlined
-def bicubic_line(image: np.ndarray, places: np.ndarray, count: int, ahead: int) -> None:
+def bicubic_line(
+    image: np.ndarray, places: np.ndarray, count: int, ahead: int, turn: int = 0
+) -> None:
     """`places` has rows of columns, of rows, and for the results; each has 8 places to spare.
 
     A result is NaN if any of its 16 pixels is, or lies outside. The image is contiguous.
     `ahead` is how many pixels further on in it a later line lies: a line that runs askew meets new
-    memory at every few pixels, and no processor guesses where.
+    memory at every few pixels, and no processor guesses where. `turn` is the line's number.
     """
     height, width = image.shape
     if height < 4 or width < 4:
@@ -82,10 +85,9 @@ def bicubic_line(image: np.ndarray, places: np.ndarray, count: int, ahead: int) 
         i, j = floor(where(inside, column, 1)), floor(where(inside, row, 1))
         starts = (convert(np.uint32, j) - 1) * width + convert(np.uint32, i) - 1
         across, down, top = _weights(column - i), _weights(row - j), address_of(image)
-        for k in (0, 4):
-            later = top + 4 * (np.int64(lane(starts, k)) + ahead)
-            prefetch(later)
-            prefetch(later + pitch)
+        # The lanes take turns, so that every row of the image is asked for.
+        prefetch(top + 4 * (np.int64(lane(starts, turn & 7)) + ahead))
+        prefetch(top + 4 * (np.int64(lane(starts, turn + 4 & 7)) + ahead))
         total = _across(top, starts, across) * down[0]
         total = total + _across(top + pitch, starts, across) * down[1]
         total = total + _across(top + 2 * pitch, starts, across) * down[2]
@@ -115,17 +117,19 @@ def resample_rows(
     view: int,
     out: np.ndarray,
 ) -> None:
-    """The stage `resample`, for a cell of the lattice at a time."""
+    """The stage `resample`, down one column of the lattice's cells at a time."""
     spacing = SPACING >> halvings
     share = float32(1 / spacing)
     places = np.zeros((3, spacing + 8), np.float32)
     across, down = lattice[1, 0, 0] - lattice[0, 0, 0], lattice[1, 0, 1] - lattice[0, 0, 1]
     ahead = lead(image.shape[1], across, down, LEAD_PX)
-    for y in range(start, stop):
-        line, j, t = out[view, y], y // spacing, float32(y % spacing) * share
-        first, last = max(spans[y, 0], 0), min(spans[y, 1], len(line))
-        for i in range(-(-len(line) // spacing)):
-            left, to = i * spacing, address_of(line) + 4 * i * spacing
+    (_, height, width), pitch = out.shape, out.strides[1]
+    for i in range(-(-width // spacing)):
+        for y in range(start, stop):
+            j, t, left = y // spacing, float32(y % spacing) * share, i * spacing
+            first, last = max(spans[y, 0], 0), min(spans[y, 1], width)
+            to = address_of(out) + (view * height + y) * pitch + 4 * left
+            prefetch_below(to, 4 * spacing, pitch)
             if first < left + spacing and left < last:
                 for axis in range(2):
                     a, b = lattice[j, i, axis], lattice[j, i + 1, axis]
@@ -134,10 +138,10 @@ def resample_rows(
                         s = (ramp(np.float32, 8) + x) * share
                         place = blend(blend(a, b, s), blend(c, d, s), t)
                         store(address_of(places[axis]) + 4 * x, place)
-                bicubic_line(image, places, spacing, ahead)
+                bicubic_line(image, places, spacing, ahead, y)
             for x in range(0, spacing, 8):
                 columns = ramp(np.int32, 8) + (left + x)
                 value = (load(np.float32, 8, address_of(places[2]) + 4 * x) - low) * gain
                 value = where((columns >= first) & (columns < last), value, np.nan)
-                store_first(to + 4 * x, value, min(spacing, len(line) - left) - x)
+                store_first(to + 4 * x, value, min(spacing, width - left) - x)
     keep(places)

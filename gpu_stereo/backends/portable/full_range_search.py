@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import float32
 
-from gpu_stereo.backends.arrays import Array, Float32_3D, Uint8_3D, Uint32_4D
+from gpu_stereo.backends.arrays import Array, Float32_3D, Real, Uint8_3D, Uint32_4D
 from gpu_stereo.backends.layout import NO_DESCRIPTOR, PAD
 from gpu_stereo.backends.portable.decorators import NAN, count_bits, portable, stage
 
@@ -17,7 +17,7 @@ MISS = 1000
 
 
 @portable
-def _square(census: Array, view: int, y: int, x: int, size: int, offset: int) -> int:
+def square_cost(census: Array, view: int, y: int, x: int, size: int, offset: int) -> int:
     total = 0
     for j in range(size):
         for i in range(size):
@@ -26,6 +26,41 @@ def _square(census: Array, view: int, y: int, x: int, size: int, offset: int) ->
             total += count_bits(a ^ b) + (MISS if (a | b) & NO_DESCRIPTOR else 0)
             total += count_bits(census[view, 1, row, own] ^ census[1 - view, 1, row, other])
     return total
+
+
+@portable
+def offsets_to_search(
+    view: int, y: int, x: int, census: Array, checked: Array, cost: Array, low: int, high: int
+) -> tuple[int, int]:
+    """The first and the last for block (x, y). There are none if the level above fitted well."""
+    top, left, width = SEARCH_SQUARE * y, SEARCH_SQUARE * x, census.shape[3] - 2 * PAD
+    if top + SEARCH_SQUARE > census.shape[2] or left + SEARCH_SQUARE > width:
+        return 0, -1
+    misfit = 0
+    for j in range(2 * y, 2 * y + 2):
+        for i in range(2 * x, 2 * x + 2):
+            misfit += (
+                cost[view, j, i] if checked[view, j, i] == checked[view, j, i] else POOR_COST // 2
+            )
+    if misfit < POOR_COST or census[view, 0, top + 1, left + 1 + PAD] & NO_DESCRIPTOR:
+        return 0, -1
+    first, last = (low, high) if view else (-high, -low)
+    return max(first, -left), min(last, width - SEARCH_SQUARE - left)
+
+
+@portable
+def ranked(leader: tuple[int, int, int], total: int, offset: int) -> tuple[int, int, int]:
+    """The best cost, the best one apart from it, and the best offset, after one more offset."""
+    best, second, found = leader
+    if total < MISS and offset - found > 2:
+        second = min(second, max(total, best))
+    return (total, second, offset) if total < best else (best, second, found)
+
+
+@portable
+def clear_offset(leader: tuple[int, int, int]) -> Real:
+    best, second, found = leader
+    return float32(found) if best <= GOOD_COST and 5 * best <= 4 * second else NAN
 
 
 @stage
@@ -41,26 +76,11 @@ def full_range_search(
     out: Float32_3D,
 ) -> None:
     """The offset of block (x, y) if one among the disparities `low`..`high` stands out, or NaN."""
-    out[view, y, x] = NAN
-    top, left, width = SEARCH_SQUARE * y, SEARCH_SQUARE * x, census.shape[3] - 2 * PAD
-    if top + SEARCH_SQUARE > census.shape[2] or left + SEARCH_SQUARE > width:
-        return
-    misfit = 0
-    for j in range(2 * y, 2 * y + 2):
-        for i in range(2 * x, 2 * x + 2):
-            misfit += (
-                cost[view, j, i] if checked[view, j, i] == checked[view, j, i] else POOR_COST // 2
+    first, last = offsets_to_search(view, y, x, census, checked, cost, low, high)
+    top, left, leader = SEARCH_SQUARE * y, SEARCH_SQUARE * x + PAD, (MISS, MISS, first - 3)
+    for offset in range(first, last + 1):
+        if square_cost(census, view, top + 1, left + 1, 2, offset) <= CORE_LIMIT:
+            leader = ranked(
+                leader, square_cost(census, view, top, left, SEARCH_SQUARE, offset), offset
             )
-    if misfit < POOR_COST or census[view, 0, top + 1, left + 1 + PAD] & NO_DESCRIPTOR:
-        return
-    first, last = (low, high) if view else (-high, -low)
-    best, second, found = MISS, MISS, first - 3
-    for offset in range(max(first, -left), min(last, width - SEARCH_SQUARE - left) + 1):
-        if _square(census, view, top + 1, left + 1 + PAD, 2, offset) <= CORE_LIMIT:
-            total = _square(census, view, top, left + PAD, SEARCH_SQUARE, offset)
-            if total < MISS and offset - found > 2:
-                second = min(second, max(total, best))
-            if total < best:
-                best, found = total, offset
-    if best <= GOOD_COST and 5 * best <= 4 * second:
-        out[view, y, x] = float32(found)
+    out[view, y, x] = clear_offset(leader)

@@ -49,21 +49,27 @@ def ray_ceilings(
     z: int, y: int, x: int, extremes: Float32_3D, slopes: Float32_3D, shift: int, out: Float32_2D
 ) -> None:
     """The highest ground that could block a ray from each square."""
+    out[y, x] = ray_ceiling(extremes, slopes, shift, y, x, float32(np.inf))
+
+
+@portable
+def ray_ceiling(extremes: Array, slopes: Array, shift: int, y: int, x: int, summit: Real) -> Real:
+    """No ground is higher than `summit`, so the search ends when the ray is."""
     _, rows, columns = extremes.shape
     across, down, up = ray_step(slopes, shift, SQUARE * y, SQUARE * x)
     floor, ceiling = extremes[0, y, x], float32(-np.inf)
     for k in range(max(rows, columns) if floor < float32(np.inf) else 0):
         u = np.int32(math.floor(float32(x) + float32(k) * across + float32(0.5)))
         v = np.int32(math.floor(float32(y) + float32(k) * down + float32(0.5)))
-        if not (-1 <= u <= columns and -1 <= v <= rows):
-            break
         ray = floor + float32((k - 2) * SQUARE) * up
+        if ray >= summit or not (-1 <= u <= columns and -1 <= v <= rows):
+            break
         for j in range(-1, 2):
             for i in range(-1, 2):
                 row, column = min(max(v + j, 0), rows - 1), min(max(u + i, 0), columns - 1)
                 top = extremes[1, np.uint32(row), np.uint32(column)]  # type: ignore[arg-type]
                 ceiling = top if top > max(ceiling, ray) else ceiling
-    out[y, x] = ceiling
+    return ceiling
 
 
 @portable
