@@ -62,12 +62,13 @@ def tiled_run(town, tmp_path_factory):
 def mock_gpus():
     """Called with the arguments of `MockDriver`, it puts the real CuPy on one, and returns that."""
     import mock_driver
+    from mock_calls import MockDriver
 
     mock_driver.needs_mock()
     drivers = []
 
     def install(*gpus, **options):
-        drivers.append(mock_driver.MockDriver(*gpus, **options))
+        drivers.append(MockDriver(*gpus, **options))
         mock_driver.activate(drivers[-1])
         return drivers[-1]
 

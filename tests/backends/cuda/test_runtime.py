@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import parity
 import pytest
-from mock_driver import Gpu
+from mock_calls import Gpu
 
 from gpu_stereo.backends import select
 from gpu_stereo.backends.cuda import backend as kernels

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 from host_runtime import HostRuntime, needs_compiler
-from mock_driver import NO_DEVICE, Gpu
+from mock_calls import NO_DEVICE, Gpu
 
 from gpu_stereo import BackendError, InputError
 from gpu_stereo.backends import select

@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 import pytest
-from mock_driver import Gpu
+from mock_calls import Gpu
 from runs import load
 
 from gpu_stereo import make_dsm

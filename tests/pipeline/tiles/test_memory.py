@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
-from mock_driver import Gpu
+from mock_calls import Gpu
 from runs import completeness
 
 from gpu_stereo import make_dsm
