@@ -69,7 +69,9 @@ def _cuda_builds(target: str) -> Iterator[Build]:
 
 def _cpu_builds(scratch: Path) -> Iterator[Build]:
     """Numba compiles a CPU kernel for the types of its first call, so small runs call them all."""
+    from gpu_stereo.backends.cpu.backend import stage_builds
     from gpu_stereo.backends.selfcheck import disagreements
+    from gpu_stereo.pipeline.layers import LAYERS
     from gpu_stereo.simulate.sequence import Flight
 
     views = [scratch / f"view{k}.tif" for k in range(3)]
@@ -85,13 +87,21 @@ def _cpu_builds(scratch: Path) -> Iterator[Build]:
         camera: Any = {"focal_length": flight.focal_length, "pixel_size": flight.pixel_size}
         gpu_stereo.solve_sequence(folder / "frames.csv", folder / "out", backend="cpu", **camera)
 
+    def other_type(dtype: str) -> None:
+        copies = [_converted(view, dtype) for view in views[:2]]
+        gpu_stereo.make_dsm(copies, scratch / dtype, backend="cpu", layers="ortho")
+
+    yield from stage_builds()
     yield "self-check", partial(disagreements, select_backend("cpu"))
     yield "simulate", partial(gpu_stereo.simulate_scene, scratch, size=SAMPLE_PX, views=3)
-    yield on_cpu(gpu_stereo.make_dsm, views[:2], dsm.parent, layers="ortho,classes,points,tin")
+    yield on_cpu(gpu_stereo.make_dsm, views[:2], dsm.parent, layers=",".join(LAYERS))
+    for dtype in ("uint8", "float32"):
+        yield f"make_dsm {dtype}", partial(other_type, dtype)
     yield on_cpu(gpu_stereo.make_dsm, views[:2], scratch / "urban", preset="urban", via_tin=0.5)
     yield on_cpu(gpu_stereo.make_dsm, views, scratch / "triplet", preset="terrain", cost="ncc")
     yield on_cpu(gpu_stereo.match, image, np.roll(image, 1, axis=0))
     yield "growcut", _grow_cut
+    yield "shore", _score_shore
     yield "grid", partial(gpu_stereo.grid_tins, [dsm.with_name("tin.ply")], scratch / "grid.tif")
     yield "fuse", partial(gpu_stereo.fuse, [dsm, scratch / "truth.tif"], scratch / "fused.tif")
     yield "sequence", sequence
@@ -101,3 +111,22 @@ def _grow_cut() -> None:
     from gpu_stereo.landcover.growcut import UNSEEDED, grow
 
     grow(np.zeros((1, 2), "f4"), (0, 1), np.array([[0, UNSEEDED]], "u1"), 1, select_backend("cpu"))
+
+
+def _score_shore() -> None:
+    from gpu_stereo.landcover.shore import water_dissimilarity
+
+    water = np.eye(3, dtype=bool)
+    water_dissimilarity([water.astype("f4")], water, ~water)
+
+
+def _converted(view: Path, dtype: str) -> Path:
+    """A copy of a simulated view with pixels of another type."""
+    import rasterio
+
+    with rasterio.open(view) as source:
+        pixels, rpcs = source.read(), source.rpcs
+    copy, (bands, height, width) = view.with_stem(f"{view.stem}_{dtype}"), pixels.shape
+    with rasterio.open(copy, "w", "GTiff", width, height, bands, dtype=dtype, rpcs=rpcs) as target:
+        target.write(np.ceil(pixels / pixels.max() * 255).astype(dtype))
+    return copy

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import astuple
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -25,13 +26,13 @@ from gpu_stereo.backends.cpu.pyramid import downsample_rows
 from gpu_stereo.backends.cpu.resample import resample_rows
 from gpu_stereo.backends.cpu.search_windows import windows_rows
 from gpu_stereo.backends.cpu.speckle import filter_speckles_view
-from gpu_stereo.backends.cpu.stages import row_kernel
+from gpu_stereo.backends.cpu.stages import compile_stage, row_kernel
 from gpu_stereo.backends.cpu.subpixel import subpixel_rows
 from gpu_stereo.backends.cpu.triangles import worst_pixels
 from gpu_stereo.backends.cpu.uncertainty import error_rows, features_rows, spread_rows
 from gpu_stereo.backends.layout import FULL_WEIGHT, PAD, Penalties, Window
 from gpu_stereo.backends.portable.chance import fill_sources, square_figures
-from gpu_stereo.backends.portable.decorators import SCATTERING
+from gpu_stereo.backends.portable.decorators import SCATTERING, all_stages
 from gpu_stereo.backends.portable.evidence import sample_view
 from gpu_stereo.backends.portable.fill import fill
 from gpu_stereo.backends.portable.full_range_search import full_range_search
@@ -70,6 +71,13 @@ _VECTORISED = {
 
 def _plain(halvings: int, taps: int) -> bool:
     return (halvings, taps) == (0, 1)
+
+
+def stage_builds() -> Iterator[tuple[str, Callable[[], None]]]:
+    """The name of each stage that may run in its portable form, and what compiles it."""
+    for name, stage in all_stages().items():
+        if stage not in _VECTORISED and stage is not splat:
+            yield name, partial(compile_stage, stage)
 
 
 class CpuBackend(HostArrays):

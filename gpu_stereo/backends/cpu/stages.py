@@ -4,6 +4,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
+
+from gpu_stereo.backends.portable.decorators import signatures
 from gpu_stereo.jit import kernel
 
 
@@ -20,3 +23,16 @@ def row_kernel(stage: Callable[..., None]) -> Any:
     # The name keeps each stage's cache files and symbols apart.
     rows.__qualname__ = f"{stage.__name__}_rows"
     return kernel(rows, stage.__module__)
+
+
+def compile_stage(stage: Callable[..., None]) -> None:
+    """For all the types that it declares, by running it on no rows."""
+    for kinds in signatures(stage):
+        row_kernel(stage)(0, 0, 0, 0, tuple(map(_example, kinds)))
+
+
+def _example(kind: str) -> Any:
+    element, _, dimensions = kind.partition(":")
+    if dimensions:
+        return np.empty((1,) * int(dimensions), element)
+    return 0 if element == "i4" else np.float32(0)
