@@ -84,9 +84,12 @@ def _transformer(source: str, target: str) -> Any:
     from pyproj.exceptions import ProjError
 
     try:
-        return Transformer.from_crs(source, target, always_xy=True)
+        found = Transformer.from_crs(source, target, always_xy=True)
     except ProjError as error:
         raise InputError(
             f"{source[:60] or 'No CRS'}: cannot be converted to {target[:60] or 'no CRS'}. "
             "Give inputs that are all georeferenced on the Earth."
         ) from error
+    # Each thread makes its own copy, which from a pipeline needs no search of PROJ's database.
+    plain = found.definition.startswith("proj=pipeline") and "grids=" not in found.definition
+    return Transformer.from_pipeline(found.definition) if plain else found

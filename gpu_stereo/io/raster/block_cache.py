@@ -21,7 +21,7 @@ _PROPERTIES = {
     *("name", "driver", "compression", "width", "height", "count", "indexes", "dtypes"),
     *("block_shapes", "nodatavals", "colorinterp", "mask_flag_enums"),
 }
-_Key = tuple[str, tuple[int, ...], int, int]
+_Key = tuple[tuple[str, int | None], tuple[int, ...], int, int]
 
 
 @dataclass
@@ -36,12 +36,14 @@ class _Entry:
 class _LazyDataset:
     """A dataset that is opened only for what `known` lacks, since opening holds Python's lock."""
 
-    def __init__(self, path: str, known: dict[str, Any]) -> None:
-        self._path, self._known = path, known
+    def __init__(self, path: str, known: dict[str, Any], overview_level: int | None) -> None:
+        self._path, self._known, self.overview_level = path, known, overview_level
 
     @cached_property
     def _opened(self) -> Any:
-        return open_raster(self._path)
+        if self.overview_level is None:
+            return open_raster(self._path)
+        return open_raster(self._path, overview_level=self.overview_level)
 
     def __getattr__(self, name: str) -> Any:
         if name not in _PROPERTIES:
@@ -66,16 +68,17 @@ class DecodedBlocks:
     def __init__(self, size: int = LEAST_BYTES) -> None:
         self.size, self._held, self._lock = size, 0, threading.Lock()
         self._blocks: OrderedDict[_Key, _Entry] = OrderedDict()
-        self._properties: dict[str, dict[str, Any]] = {}
+        self._properties: dict[tuple[str, int | None], dict[str, Any]] = {}
         self._tiles: dict[tuple[str, int], DeflatedTiles | None] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A cluster's worker starts with none."""
         return type(self), ()
 
-    def open(self, path: str) -> Any:
+    def open(self, path: str, overview_level: int | None = None) -> Any:
         """As `open_raster`, but the file stays closed while the cache has all that is read."""
-        return _LazyDataset(path, self._properties.setdefault(path, {}))
+        known = self._properties.setdefault((path, overview_level), {})
+        return _LazyDataset(path, known, overview_level)
 
     def read(
         self, dataset: Any, bands: tuple[int, ...], box: Box, out: np.ndarray | None = None
@@ -103,7 +106,7 @@ class DecodedBlocks:
         self, dataset: Any, bands: tuple[int, ...], xs: range, y: int, height: int
     ) -> list[np.ndarray]:
         """Blocks side by side. A thread that needs one which another is decoding waits for it."""
-        name, decoded = dataset.name, threading.Event()
+        name, decoded = (dataset.name, getattr(dataset, "overview_level", None)), threading.Event()
         keys = [(name, bands, x, y) for x in xs]
         with self._lock:
             missing = [key not in self._blocks for key in keys]
@@ -131,6 +134,8 @@ class DecodedBlocks:
 
     def _decoded(self, dataset: Any, bands: tuple[int, ...], box: Box) -> np.ndarray:
         values = np.empty((len(bands), box.height, box.width), dataset.dtypes[bands[0] - 1])
+        if getattr(dataset, "overview_level", None) is not None:  # it may lie in another file
+            return dataset.read(bands, window=Window(*box), out=values)
         for band, plane in zip(bands, values, strict=True):
             if (key := (dataset.name, band)) not in self._tiles:
                 self._tiles[key] = DeflatedTiles.of(dataset, band)

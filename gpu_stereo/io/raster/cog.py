@@ -39,11 +39,11 @@ class CellFormat:
     def predictor(self) -> Predictor:
         return Predictor.FLOATING_POINT if self.dtype.kind == "f" else Predictor.HORIZONTAL
 
-    def compressed(self, block: np.ndarray) -> memoryview:
+    def compressed(self, block: np.ndarray) -> bytes:
         """A block of (row, column, band)."""
         return deflated(predicted(block))
 
-    def decoded(self, content: bytes | memoryview) -> np.ndarray:
+    def decoded(self, content: bytes) -> np.ndarray:
         """The inverse of `compressed`, for a square block of any size."""
         room = TIFF_TILE_PX**2 * self.bands * self.dtype.itemsize + 1
         raw, size = (
@@ -75,7 +75,7 @@ class CellFormat:
         return means if self.dtype.kind == "f" else np.rint(means)
 
 
-def deflated(steps: np.ndarray) -> memoryview:
+def deflated(steps: np.ndarray) -> bytes:
     """A block as it stands in the file, from its samples after the predictor."""
     return framed(isal_zlib.compress(steps.data, 1))
 
@@ -136,7 +136,7 @@ class BlockWriter:
         self._levels = [_Overview(whole)]
         while max(whole) > TIFF_TILE_PX:
             self._levels.append(_Overview(whole := halved(whole)))
-        self._queue: deque[tuple[int, Box, Future[tuple[memoryview, np.ndarray]]]] = deque()
+        self._queue: deque[tuple[int, Box, Future[tuple[bytes, np.ndarray]]]] = deque()
 
     def write(self, box: Box, values: np.ndarray) -> None:
         """`values` is (rows, columns) or (bands, rows, columns)."""
@@ -217,7 +217,7 @@ class BlockWriter:
             if index + 1 < len(self._levels):
                 self._put(index + 1, halved(block), half)
 
-    def _spooled(self, content: memoryview) -> tuple[int, int]:
+    def _spooled(self, content: bytes) -> tuple[int, int]:
         return self._spool.tell(), self._spool.write(content)
 
 

@@ -18,14 +18,13 @@ from gpu_stereo.io.raster.cog import TIFF_TILE_PX, BlockWriter, CellFormat, halv
 from gpu_stereo.io.raster.tiff_header import Tag, TiffDirectory, cog_head
 from gpu_stereo.threads import Progress, core_count, in_order
 
-Content = bytes | memoryview
 _SPOOL_BYTES = 16 << 20
 
 
 class EncodedPart(NamedTuple):
     """`blocks` has each level's, row by row. `thumbnail` is the next level: (band, row, column)."""
 
-    blocks: list[list[Content]]
+    blocks: list[list[bytes]]
     thumbnail: np.ndarray | None
 
 
@@ -41,19 +40,19 @@ def _block_grid(box: Box, level: int) -> Box:
 
 
 def patched(
-    old_block: Callable[[int, int], Content],
+    old_block: Callable[[int, int], bytes],
     thumbnail: np.ndarray,
     box: Box,
     cells: CellFormat,
     changes: Mapping[Box, np.ndarray],
     levels: int,
-) -> tuple[dict[tuple[int, int], Content], np.ndarray]:
+) -> tuple[dict[tuple[int, int], bytes], np.ndarray]:
     """Encode the `changes`, which are whole blocks as (band, row, column), and their overviews.
 
     The part lies over `box`, and has an `old_block` for each index and level. Returns the new
     blocks by their level and index, and the new thumbnail.
     """
-    blocks: dict[tuple[int, int], Content] = {}
+    blocks: dict[tuple[int, int], bytes] = {}
     thumbnail, whole = thumbnail.copy(), box._replace(x=0, y=0)
     pending = {
         at._replace(x=at.x - box.x, y=at.y - box.y): values for at, values in changes.items()
@@ -88,7 +87,7 @@ def join_parts(
     cells: CellFormat,
     tags: dict[int, Tag],
     outline_of: Callable[[Box], PartOutline | None],
-    blocks_of: Callable[[Box], list[list[Content]] | None],
+    blocks_of: Callable[[Box], list[list[bytes]] | None],
     progress: Progress | None = None,
 ) -> None:
     """Write the raster `whole`, which is larger than a part. A part that is None has no data."""
@@ -122,9 +121,9 @@ def join_parts(
             )
             start += int(sizes[level].sum())
 
-    def rows_of(box: Box) -> Iterable[tuple[int, list[Content]]]:
+    def rows_of(box: Box) -> Iterable[tuple[int, list[bytes]]]:
         blocks = blocks_of(box)
-        own: list[Content]
+        own: list[bytes]
         for level in range(levels):
             grid = _block_grid(box, level)
             own = blocks[level] if blocks else [blank] * (grid.width * grid.height)

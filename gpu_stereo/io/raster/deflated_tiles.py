@@ -63,7 +63,7 @@ class DeflatedTiles(NamedTuple):
                         file.seek(offset)
                         # A byte to spare lets the stream end without a larger buffer.
                         room = rows * columns * out.itemsize + 1
-                        content = isal_zlib.decompress(file.read(size), bufsize=room)
+                        content = isal_zlib.decompress(file.read(min(size, 2 * room)), bufsize=room)
                         _place(
                             np.frombuffer(content, out.dtype).reshape(rows, columns),
                             self.predicted,
@@ -71,7 +71,7 @@ class DeflatedTiles(NamedTuple):
                             y,
                             out,
                         )
-        except (OSError, ValueError, isal_zlib.error):  # type: ignore[misc]
+        except (OSError, OverflowError, ValueError, isal_zlib.error):  # type: ignore[misc]
             return False
         return True
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-import rasterio
 from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
@@ -58,10 +57,8 @@ class ImageReader:
         _overview: int | None = None,
     ) -> None:
         self.path, self._decoded = str(path), decoded
-        if _overview is not None:
-            dataset = rasterio.open(path, overview_level=_overview)
-        else:
-            dataset = decoded.open(self.path) if decoded else open_raster(path)
+        level = {} if _overview is None else {"overview_level": _overview}
+        dataset = (decoded.open if decoded else open_raster)(self.path, **level)
         self._dataset = dataset
         self.bands = tuple(bands or grey_bands(self.path, dataset))
         self.box = Box(0, 0, dataset.width, dataset.height)
@@ -129,7 +126,9 @@ class ImageReader:
         for level, f in reversed(list(enumerate(self._factors(reduce)))):
             if self._overview_margin * f <= reduce and not (reduce % f or box.x % f or box.y % f):
                 if level not in self._overviews:
-                    self._overviews[level] = ImageReader(self.path, self.bands, _overview=level)
+                    self._overviews[level] = ImageReader(
+                        self.path, self.bands, self._decoded, _overview=level
+                    )
                 rest = reduce // f
                 overview_box = Box(box.x // f, box.y // f, shape.width * rest, shape.height * rest)
                 return self._overviews[level]._read_reduced(overview_box, rest, grey)

@@ -84,11 +84,9 @@ class TiffDirectory(NamedTuple):
     statistics: Statistics = ()
 
 
-def framed(block: bytes) -> memoryview:
+def framed(block: bytes) -> bytes:
     """A compressed block between its size and a copy of its end."""
-    parts = struct.pack("<I", len(block)), block, block[-4:]
-    # NumPy copies without Python's lock.
-    return np.concatenate([np.frombuffer(part, np.uint8) for part in parts]).data
+    return b"".join((struct.pack("<I", len(block)), block, block[-4:]))
 
 
 def read_tags(tiff: bytes) -> dict[int, Tag]:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TypedDict
 
@@ -14,7 +15,7 @@ from isal import isal_zlib
 from gpu_stereo.errors import RunError
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import atomic_path
-from gpu_stereo.io.raster.cog_parts import Content, EncodedPart
+from gpu_stereo.io.raster.cog_parts import EncodedPart
 
 FORMAT_VERSION = 2
 """A tile of another version is worked again."""
@@ -70,10 +71,10 @@ class TileStore:
         return self.folder / f"{box.x}_{box.y}.tile"
 
     def save(self, tile: Tile) -> None:
-        contents: list[Content] = []
+        contents: list[bytes] = []
         size = 0
 
-        def placed(content: Content) -> tuple[int, int, int]:
+        def placed(content: bytes) -> tuple[int, int, int]:
             nonlocal size
             contents.append(content)
             size += len(content)
@@ -123,10 +124,14 @@ class _Damaged(Exception):
     pass
 
 
+_parsed = lru_cache(512)(json.loads)
+"""Assembly opens each tile about ten times. The results are shared, so they must not be changed."""
+
+
 class TileFile:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        self.head: dict[str, Any] = json.loads(file.readline())
+        self.head: dict[str, Any] = _parsed(file.readline())
         self._start = file.tell()
 
     @property
@@ -148,7 +153,7 @@ class TileFile:
     def block(self, name: str, index: int, level: int = 0) -> bytes:
         return self._read(*self.head["blocks"][name][level][index])
 
-    def blocks(self, name: str) -> list[list[Content]]:
+    def blocks(self, name: str) -> list[list[bytes]]:
         return [[self._read(*place) for place in level] for level in self.head["blocks"][name]]
 
     def _read(self, offset: int, size: int, checksum: int) -> bytes:

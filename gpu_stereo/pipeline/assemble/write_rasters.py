@@ -15,7 +15,7 @@ import numpy as np
 from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import atomic_path
 from gpu_stereo.io.raster.cog import BlockWriter
-from gpu_stereo.io.raster.cog_parts import Content, PartOutline, join_parts, level_count, patched
+from gpu_stereo.io.raster.cog_parts import PartOutline, join_parts, level_count, patched
 from gpu_stereo.io.raster.writing import RasterHeader
 from gpu_stereo.pipeline.assemble.tile_mosaic import TileMosaic
 from gpu_stereo.threads import Progress, core_count, in_order, side_by_side
@@ -112,7 +112,7 @@ def _join(
         with store.open(tile) as file:
             return patches.outline((name, tile), PartOutline(file.sizes(name), file.array(name)))
 
-    def blocks(name: str, tile: Box) -> list[list[Content]] | None:
+    def blocks(name: str, tile: Box) -> list[list[bytes]] | None:
         if tile not in mosaic.tiles:
             return None
         with store.open(tile) as file:
@@ -141,7 +141,7 @@ class _Patches:
         self._thumbnails: dict[object, tuple[int, int]] = {}
 
     def add(
-        self, part: object, blocks: dict[tuple[int, int], Content], thumbnail: np.ndarray
+        self, part: object, blocks: dict[tuple[int, int], bytes], thumbnail: np.ndarray
     ) -> None:
         self._blocks[part] = {at: self._write(content) for at, content in blocks.items()}
         self._thumbnails[part] = self._write(thumbnail.tobytes())
@@ -154,12 +154,12 @@ class _Patches:
         thumbnail = np.frombuffer(self._read(*self._thumbnails[part]), old.thumbnail.dtype)
         return PartOutline(old.sizes, thumbnail.reshape(old.thumbnail.shape))
 
-    def blocks(self, part: object, old: list[list[Content]]) -> list[list[Content]]:
+    def blocks(self, part: object, old: list[list[bytes]]) -> list[list[bytes]]:
         for (level, index), place in self._blocks.get(part, {}).items():
             old[level][index] = self._read(*place)
         return old
 
-    def _write(self, content: Content) -> tuple[int, int]:
+    def _write(self, content: bytes) -> tuple[int, int]:
         with self._lock:
             return self._spool.seek(0, os.SEEK_END), self._spool.write(content)
 

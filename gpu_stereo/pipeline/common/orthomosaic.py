@@ -16,8 +16,10 @@ from gpu_stereo.geometry.reproject import LONLAT, cell_size, convert
 from gpu_stereo.geometry.view_angles import view_direction
 from gpu_stereo.io.raster.bands import color_bands
 from gpu_stereo.io.raster.image import View
+from gpu_stereo.percentiles import percentiles
 from gpu_stereo.pipeline.common.imagery import Imagery, Pansharpened, RawImage, read_at
 from gpu_stereo.surface.projection import Projection
+from gpu_stereo.threads import in_order
 
 CHUNK_CELLS = 1024
 OCCLUSION_MARGIN = 256
@@ -138,24 +140,23 @@ class Mosaic:
         if len(self.images) == 1:
             return tuple(corrections)
         boxes = list(self.grid.box.blocks(SAMPLE_CELLS))
-        samples = [np.empty((len(self.images), 0), np.float32)]
-        for k in np.random.default_rng(0).permutation(len(boxes))[: 12 + len(boxes) // 400]:
-            box, heights = boxes[k], self.dem.resample(self.grid, boxes[k])
-            if (known := np.isfinite(heights)).any():
-                seen = (
-                    self._visible_pixels(image, heights, box, box, known)[0]
-                    for image in self.images
-                )
-                samples.append(np.stack([values[:3].max(axis=0).ravel() for values in seen]))
-        reference, *others = np.hstack(samples)
+        chosen = np.random.default_rng(0).permutation(len(boxes))[: 12 + len(boxes) // 400]
+        samples = in_order(self._brightness, [boxes[k] for k in chosen])
+        reference, *others = np.hstack([values for _, values in samples])
         for values in others:
             common, gain, offset = np.isfinite(reference + values), 1.0, 0.0
             if common.sum() > 100:
-                target, source = (
-                    np.percentile(v[common], (10, 50, 90)) for v in (reference, values)
-                )
+                target, source = (percentiles(v[common], 10, 50, 90) for v in (reference, values))
                 gain = float(np.ptp(target) / np.ptp(source)) if np.ptp(source) else 1.0
                 offset = float(target[1] - gain * source[1])
             reference = np.where(np.isnan(reference), values * gain + offset, reference)
             corrections.append((gain, offset))
         return tuple(corrections)
+
+    def _brightness(self, box: Box) -> np.ndarray:
+        """Return what each image shows of a box, as (image, cell)."""
+        heights = self.dem.resample(self.grid, box)
+        if not (known := np.isfinite(heights)).any():
+            return np.empty((len(self.images), 0), np.float32)
+        seen = (self._visible_pixels(image, heights, box, box, known)[0] for image in self.images)
+        return np.stack([values[:3].max(axis=0).ravel() for values in seen])

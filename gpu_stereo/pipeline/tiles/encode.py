@@ -13,7 +13,7 @@ from gpu_stereo.geometry.grid import Box, Grid
 from gpu_stereo.geometry.lattice import on_lattice
 from gpu_stereo.geometry.reproject import LONLAT, convert
 from gpu_stereo.io.raster.cog import CellFormat, deflated
-from gpu_stereo.io.raster.cog_parts import Content, EncodedPart, level_count
+from gpu_stereo.io.raster.cog_parts import EncodedPart, level_count
 from gpu_stereo.io.run.tile_store import Tile, TileNotes
 from gpu_stereo.pipeline.tiles.devices import Devices
 from gpu_stereo.pipeline.tiles.job import Job
@@ -174,7 +174,7 @@ def _predict(
 
 
 def _compressed(predicted: _Predicted, kind: CellFormat) -> EncodedPart:
-    blocks: list[Content] = [deflated(block) for block in predicted.blocks]
+    blocks: list[bytes] = [deflated(block) for block in predicted.blocks]
     thumbnail = predicted.thumbnail
     if thumbnail is not None and kind.dtype.kind != "f":
         thumbnail = np.fmax(thumbnail, 0).astype(kind.dtype)

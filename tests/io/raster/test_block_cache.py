@@ -110,3 +110,47 @@ def test_a_damaged_deflated_tile_is_named(tmp_path):
     reader = ImageReader(path, (1,), DecodedBlocks())
     with reader, pytest.raises(InputError, match=r"a\.tif: its pixels cannot be read"):
         reader.read_crop(reader.box)
+
+
+@pytest.mark.parametrize("kind", ["sparse", "cog", "masked", "striped"])
+def test_unusual_deflated_files_read_as_with_gdal(tmp_path, kind):
+    options = {
+        "sparse": {"tiled": True, "sparse_ok": True, "nodata": 7},
+        "cog": {"driver": "COG", "predictor": 2, "blocksize": 128},
+        "masked": {"tiled": True},
+        "striped": {"predictor": 2},
+    }[kind]
+    profile = {"count": 1, "height": 900, "width": 1100, "dtype": "uint16", "compress": "deflate"}
+    with rasterio.open(path := tmp_path / "a.tif", "w", **profile, **options) as out:
+        out.write(VALUES[0, :500] + 10, 1, window=Window(0, 0, 1100, 500))
+        if kind == "masked":
+            out.write_mask(VALUES[1] > 500)
+    with rasterio.open(path) as dataset, ImageReader(path, None, DecodedBlocks()) as reader:
+        expected = dataset.read(1, masked=True).astype("f4").filled(np.nan)
+        expected[expected == 0] = np.nan  # a collar
+        np.testing.assert_array_equal(reader.read_crop(reader.box).as_floats(), expected)
+
+
+@pytest.mark.parametrize("damage", ["truncated", "bit"])
+def test_a_truncated_file_and_a_flipped_bit_are_refused(tmp_path, damage):
+    deflated_image(path := tmp_path / "a.tif", interleave="band").close()
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 4
+    path.write_bytes(content if damage == "bit" else content[: len(content) // 2])
+    reader = ImageReader(path, (2,), DecodedBlocks())
+    with reader, pytest.raises(InputError, match=r"a\.tif: its pixels cannot be read"):
+        reader.read_crop(reader.box)
+
+
+@pytest.mark.parametrize("beside", [False, True], ids=["inside", "in an .ovr file"])
+def test_an_overview_has_blocks_of_its_own(tmp_path, beside):
+    deflated_image(path := tmp_path / "a.tif", interleave="band").close()
+    with rasterio.Env(TIFF_USE_OVR=beside), rasterio.open(path, "r+") as file:
+        file.build_overviews([2])
+    blocks, box = DecodedBlocks(), Box(0, 0, 400, 400)
+    with rasterio.open(path, overview_level=0) as half:
+        expected = half.read(2)[:200, :200].reshape(50, 4, 50, 4).mean(axis=(1, 3))
+    for _ in range(2):
+        with ImageReader(path, (2,), blocks) as reader:
+            np.testing.assert_array_equal(reader.read(box), VALUES[1, *box.slices()])
+            np.testing.assert_allclose(reader.read(box, 8), expected, rtol=1e-6)
