@@ -17,8 +17,6 @@ DAISY = Daisy(120, pooling=1)
 SMOOTHNESS = Smoothness(within=30, across_edge=10, contrast=8.0)
 LEAST_SEEDS = 2
 SURE_PATCH = 30
-REACH = 1
-"""The cut may change what lies within this many pixels of one that is in no sure patch."""
 
 
 class DataTerm(NamedTuple):
@@ -48,27 +46,27 @@ def cut(backend: Backend, images: Array, classes: np.ndarray | None, seeds: Arra
     """Both views' offsets. `seeds` are an earlier match's, which the cut's occlusions keep: it also
     calls occluded what is too thin or too steep for flat shapes. Their large patches stand too."""
     words = backend.download(daisy_words(backend, images, DAISY))[..., PAD:-PAD]
-    vectors = np.ascontiguousarray(np.moveaxis(words, 1, -1)).view(np.int8)
     medians = backend.download(backend.anisotropic_median(images))
+    sure = backend.download(backend.filter_speckles(seeds, SURE_PATCH))
+    seeds = backend.download(seeds)
+    if np.isnan(seeds).all():  # as at sea, and in a dry run
+        return backend.upload(seeds)[0]
+    vectors = np.ascontiguousarray(np.moveaxis(words, 1, -1)).view(np.int8)
     classes = np.zeros(medians.shape, np.uint8) if classes is None else classes
     state = Assignments.none(*medians.shape[1:])
-    sure, seeds = (
-        backend.download(backend.filter_speckles(seeds, SURE_PATCH)),
-        backend.download(seeds),
-    )
     data = _Data(vectors, medians, classes, DAISY.gain, DATA)
-    _solve(state, data, seeds[0], sure[0], _near_doubt(sure, medians), SMOOTHNESS)
+    doubtful = _beside(np.isnan(sure) & ~np.isnan(medians))
+    _solve(state, data, seeds[0], sure[0], doubtful, SMOOTHNESS)
     stands = (state.offsets == OCCLUDED) | ~np.isnan(sure)
     return backend.upload(np.where(stands, seeds, state.offsets.astype(np.float32)))[0]
 
 
-def _near_doubt(sure: np.ndarray, images: np.ndarray) -> np.ndarray:
-    near = np.isnan(sure) & ~np.isnan(images)
-    for _ in range(REACH):
-        for lines in (near, near.swapaxes(1, 2)):
-            lines[:, 1:] |= lines[:, :-1].copy()
-            lines[:, :-1] |= lines[:, 1:].copy()
-    return near
+def _beside(mask: np.ndarray) -> np.ndarray:
+    """Both views' marked pixels, and the 8 around each."""
+    for lines in (mask, mask.swapaxes(1, 2)):
+        lines[:, 1:] |= lines[:, :-1].copy()
+        lines[:, :-1] |= lines[:, 1:].copy()
+    return mask
 
 
 @kernel
