@@ -1,6 +1,7 @@
 """Working the blocks of a raster side by side."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,6 +14,7 @@ Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]
 current_scene: ContextVar[str | None] = ContextVar("current_scene", default=None)
 """The scene of a batch for which this thread works, so that its messages can be told apart."""
+_most_cores = ContextVar("most_cores", default=sys.maxsize)
 
 
 @contextmanager
@@ -24,6 +26,15 @@ def for_scene(name: str) -> Iterator[None]:
         current_scene.reset(token)
 
 
+@contextmanager
+def using_at_most(cores: int) -> Iterator[None]:
+    token = _most_cores.set(cores)
+    try:
+        yield
+    finally:
+        _most_cores.reset(token)
+
+
 class ThreadPool(ThreadPoolExecutor):
     """A pool whose work sees the context variables of the thread that submits it."""
 
@@ -32,9 +43,9 @@ class ThreadPool(ThreadPoolExecutor):
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
+    """The cores that this process may use, or fewer inside `using_at_most`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
+    return min(cores or 1, _most_cores.get())
 
 
 def side_by_side(*works: Callable[[], Result]) -> list[Result]:

@@ -1,5 +1,8 @@
 """A new layer is one entry in one table."""
 
+import os
+import threading
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,6 +13,7 @@ from gpu_stereo import InputError, make_dsm
 from gpu_stereo.io.raster.writing import write_raster
 from gpu_stereo.pipeline.assemble import ortho_layers
 from gpu_stereo.pipeline.layers import LAYERS, OutputLayer
+from gpu_stereo.threads import core_count, in_order
 
 
 def write_floor(inputs, path):
@@ -54,6 +58,22 @@ def test_a_layer_of_the_orthomosaic_gets_every_chunk(town, tmp_path, monkeypatch
     monkeypatch.setattr(ortho_layers, "CHUNK_CELLS", 200)
     run = make_dsm(town.views, tmp_path, layers="count,ortho")
     assert int(run.layers["count"].read_text()) == np.count_nonzero(load(run.layers["ortho"])) > 0
+
+
+def write_threads(_, path):
+    def thread(_):
+        time.sleep(0.02)
+        return threading.get_ident()
+
+    path.write_text(str(len({each for _, each in in_order(thread, range(32))})))
+
+
+def test_layers_take_only_the_cores_that_the_budget_has_room_for(town, tmp_path, monkeypatch):
+    monkeypatch.setitem(LAYERS, "threads", OutputLayer("n.txt", f"{__name__}:write_threads"))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    run = make_dsm(town.views, tmp_path, layers="threads", memory="700MB")
+    assert int(run.layers["threads"].read_text()) <= 2
+    assert core_count() == 16
 
 
 def test_a_new_layer_overwrites_no_input(town, tmp_path):

@@ -38,8 +38,9 @@ from gpu_stereo.pipeline.settings import Settings
 from gpu_stereo.pipeline.tiles import outputs
 from gpu_stereo.pipeline.tiles.devices import Devices
 from gpu_stereo.pipeline.tiles.job import Job
+from gpu_stereo.pipeline.tiles.memory import layer_threads
 from gpu_stereo.pipeline.tiles.schedule import MatchedTiles
-from gpu_stereo.threads import Progress
+from gpu_stereo.threads import Progress, using_at_most
 
 _STATUS_OF_CLASS = {
     LandCover.WATER: CellStatus.WATER,
@@ -155,12 +156,13 @@ def assemble(
             backend=devices.direct_backend,
             progress=progress,
         )
-        if job.ortho:
-            from gpu_stereo.pipeline.assemble.write_ortho import write_ortho
+        with using_at_most(layer_threads(job, settings, devices.direct_bytes)):
+            if job.ortho:
+                from gpu_stereo.pipeline.assemble.write_ortho import write_ortho
 
-            write_ortho(mosaic, cover, extent, layer_inputs)
-            layer_inputs = replace(layer_inputs, written=(outputs.ORTHO,))
-        layers = add_layers(names, layer_inputs)
+                write_ortho(mosaic, cover, extent, layer_inputs)
+                layer_inputs = replace(layer_inputs, written=(outputs.ORTHO,))
+            layers = add_layers(names, layer_inputs)
     remove_stale_legends(folder)
     return Assembled(moved.window(extent), layers, summary)
 

@@ -165,6 +165,11 @@ class Devices:
         return "cuda" if usable else self._host_backend.name
 
     @property
+    def direct_bytes(self) -> int | None:
+        """The device memory that arrays may take there."""
+        return next((gpu.tile_bytes * gpu.streams for gpu in self._ready()), None)
+
+    @property
     def gpus(self) -> list[str]:
         return [gpu.backend.runtime.name for gpu in self._ready()]
 

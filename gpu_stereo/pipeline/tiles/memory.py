@@ -34,6 +34,8 @@ PAIR_BYTES = 14
 """More, for each pair that covers the tile."""
 PATCH_BYTES = 20
 """For each patch of the whole scene, while water and cloud are sought."""
+LAYER_BYTES = 100e6
+"""For each thread that makes a layer, on the host and on a GPU alike. A TIN takes the most."""
 PLANNED_DISPARITIES = (-500, 500)
 _SPARE = 1.4
 _device_bytes_per_px: dict[object, float] = {}
@@ -103,6 +105,14 @@ def fit_memory(
     # The blocks are still held when the tiles have made way for the search for water and cloud.
     decoded = min(LEAST_BYTES + max(min(spare, int(room - cover)), 0), MAX_DECODED_BYTES)
     return MemoryPlan(size, workers, decoded, max(int(spare / host_bytes(size, "cpu")), 1))
+
+
+def layer_threads(job: Job, settings: Settings, gpu_bytes: int | None) -> int:
+    """How many blocks of a layer fit at once, beside the images' decoded blocks."""
+    decoded = job.views[0].decoded
+    room = machine_memory() / 2 if settings.scheduler else _budget(settings)
+    room -= PROCESS_BYTES + (decoded.size - LEAST_BYTES if decoded else 0)
+    return max(int(min(room, gpu_bytes or room) / LAYER_BYTES), 1)
 
 
 def _pixel_bytes(job: Job, backend: str, depth: int) -> float:
