@@ -19,7 +19,7 @@ class DeflatedTiles(NamedTuple):
 
     path: str
     shape: tuple[int, int]
-    places: list[list[tuple[int, int]]]
+    places: np.ndarray
     predicted: bool
 
     @classmethod
@@ -47,7 +47,8 @@ class DeflatedTiles(NamedTuple):
 
         across, down = range(-(-dataset.width // columns)), range(-(-dataset.height // rows))
         places = [[(item("OFFSET", x, y), item("SIZE", x, y)) for x in across] for y in down]
-        return cls(dataset.name, (rows, columns), places, structure.get("PREDICTOR") == "2")
+        predicted = structure.get("PREDICTOR") == "2"
+        return cls(dataset.name, (rows, columns), np.array(places, np.uint64), predicted)
 
     def read(self, box: Box, out: np.ndarray) -> bool:
         """Fill `out` with a box that starts at a tile's corner.
@@ -55,22 +56,18 @@ class DeflatedTiles(NamedTuple):
         False means that a tile is missing or damaged, which is left to GDAL.
         """
         rows, columns = self.shape
+        # A byte to spare lets the stream end without a larger buffer.
+        room = rows * columns * out.itemsize + 1
         try:
             with open(self.path, "rb", buffering=0) as file:
                 for y in range(0, box.height, rows):
+                    places = self.places[(box.y + y) // rows]
                     for x in range(0, box.width, columns):
-                        offset, size = self.places[(box.y + y) // rows][(box.x + x) // columns]
+                        offset, size = places[(box.x + x) // columns].tolist()
                         file.seek(offset)
-                        # A byte to spare lets the stream end without a larger buffer.
-                        room = rows * columns * out.itemsize + 1
                         content = isal_zlib.decompress(file.read(min(size, 2 * room)), bufsize=room)
-                        _place(
-                            np.frombuffer(content, out.dtype).reshape(rows, columns),
-                            self.predicted,
-                            x,
-                            y,
-                            out,
-                        )
+                        tile = np.frombuffer(content, out.dtype).reshape(rows, columns)
+                        _place(tile, self.predicted, x, y, out)
         except (OSError, OverflowError, ValueError, isal_zlib.error):  # type: ignore[misc]
             return False
         return True

@@ -34,11 +34,12 @@ from gpu_stereo.landcover.water_cloud import height_tolerance
 from gpu_stereo.pipeline.common.imagery import Imagery, orthorectified
 from gpu_stereo.pipeline.common.user_masks import UserMasks
 from gpu_stereo.pipeline.tiles.devices import Devices
-from gpu_stereo.threads import in_order
+from gpu_stereo.threads import core_count, in_order, using_at_most
 
 log = logging.getLogger(__name__)
 
 CHUNK_CELLS = 512
+POND_PATCHES = 4 * (CHUNK_CELLS // PATCH) ** 2
 SHORE_SEARCH_PATCHES = 2
 """The shore is sought within this many patches of open water."""
 SURFACE_STEP = 4
@@ -119,13 +120,19 @@ class ShorelineTracer:
         candidates = list(regions(dilated(wet, 2 * SHORE_SEARCH_PATCHES + 1), 1, INLAND_PATCHES))
         # Neighbours go together, since they read the same tiles.
         candidates.sort(key=lambda body: [side.start // 128 for side in body[0]])
-        water_bodies = []
-        for around, search_area in candidates:
+
+        def trace(index: int, cores: int = 1) -> WaterBody | None:
+            around, search_area = candidates[index]
             window = Box(around[1].start, around[0].start, *search_area.shape[::-1])
             open_water, mapped = search_area & found[around], mapped_classes[around][search_area]
-            if water := self._water_body(window, search_area, open_water, mapped):
-                water_bodies.append(water)
-        return water_bodies
+            with using_at_most(cores):
+                return self._water_body(window, search_area, open_water, mapped)
+
+        # Ponds go side by side, while a lake has enough chunks for all the cores.
+        ponds = [k for k, (_, area) in enumerate(candidates) if area.size <= POND_PATCHES]
+        done = dict(in_order(trace, ponds))
+        bodies = (done[k] if k in done else trace(k, core_count()) for k in range(len(candidates)))
+        return list(filter(None, bodies))
 
     def _water_body(
         self, window: Box, search_area: np.ndarray, found: np.ndarray, mapped_classes: np.ndarray

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from gpu_stereo.errors import GpuStereoError, RunError
@@ -78,6 +79,9 @@ def work_tiles(
         for done, (box, error) in enumerate(outcomes, len(boxes) - len(waiting) + 1):
             if error:
                 errors[box] = error
+            if job.streamed and settings.auto_mask:
+                # A large scene's search for water needs it, and then all cores would wait for it.
+                import_module("scipy.ndimage")
             if progress:
                 progress("tiles", done, len(boxes))
 

@@ -14,7 +14,7 @@ from gpu_stereo.io.raster.writing import write_raster
 from gpu_stereo.io.run.folder import CellStatus
 from gpu_stereo.io.vector import Layer, write_layers
 from gpu_stereo.landcover.classes import LandCover
-from gpu_stereo.pipeline.assemble import water_cloud
+from gpu_stereo.pipeline.assemble import shoreline, water_cloud
 from gpu_stereo.simulate.looks import CLOUD_LOOKS, WATER_LOOKS, Painter, WaterLook, bay
 from gpu_stereo.simulate.scene import Block, Lake, Scene, Sight, along_track
 
@@ -53,6 +53,15 @@ def test_a_lake_across_a_tile_corner_has_one_level(tmp_path, monkeypatch, views)
     assert run.overlap(CellStatus.WATER, run.wet) > 0.9
     assert np.ptp(run.heights[run.status == CellStatus.WATER]) == 0
     assert np.median(run.error[run.wet]) < 0.2 and run.error[run.wet].max() < 2
+
+
+def test_ponds_and_a_lake_each_have_their_own_level(tmp_path, monkeypatch):
+    monkeypatch.setattr(shoreline, "POND_PATCHES", 800)
+    lakes = Lake(-50, 50, 20), Lake(40, -40, 40), Lake(-50, -55, 20)
+    run = Run(tmp_path, Painter(replace(PLAIN, lakes=lakes), WATER_LOOKS["rippled"]))
+    assert run.overlap(CellStatus.WATER, run.wet) > 0.9
+    assert len(np.unique(run.heights[run.status == CellStatus.WATER])) == 3
+    assert np.percentile(run.error[run.wet], 95) < 0.5
 
 
 def test_a_bay_lies_below_its_piers_and_trees(tmp_path):
