@@ -82,12 +82,16 @@ median(const float* __restrict__ offset_map, const float* __restrict__ images, i
     }
     const float across = slope(values[10], own, values[14]);
     const float down = slope(values[2], own, values[22]);
+    float low = own, high = own;
 #pragma unroll
-    for (int tap = 0; tap < 25; tap++)
+    for (int tap = 0; tap < 25; tap++) {
         values[tap] -= across * (float)(tap % 5 - 2) + down * (float)(tap / 5 - 2);
+        low = fminf(low, values[tap]), high = fmaxf(high, values[tap]);
+    }
 
+    // Values that are all near each other are all blended, whichever is their median.
     const float wanted = total * (pixel.view ? right_share : left_share);
-    const float middle = quantile(values, weights, wanted);
+    const float middle = high - low > blend ? quantile(values, weights, wanted) : own;
 
     float moment = 0.f, near = 0.f;
 #pragma unroll

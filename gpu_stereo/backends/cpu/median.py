@@ -156,6 +156,7 @@ def median_rows(
                 wanted = convert(np.int32, ceil(total * (1 - share if view else share)))
                 middle = _quantile(values, own, wanted)
                 if blend:
+                    middle = where(span > blend, middle, own)  # as beside smooth neighbours
                     middle = _blended(values, values + _TAPS_BYTES, middle, blend)
             store(result + x, where(own == own, middle, own))
         copy_floats(result, address_of(out) + 4 * row * width, width)

@@ -30,6 +30,9 @@ def median(
     ]
     rank = (below >= below[-1] * share).argmax(axis=0)
     middle = np.take_along_axis(values, np.take_along_axis(order, rank[None], axis=0), axis=0)[0]
+    # Values that are all near each other are all blended, so the other backends do not sort them.
+    span = np.fmax.reduce(values) - np.fmin.reduce(values)
+    middle = np.where(span > np.float32(median.blend), middle, offset_map)
 
     near = np.abs(values - middle) <= np.float32(median.blend)
     with np.errstate(invalid="ignore"):
