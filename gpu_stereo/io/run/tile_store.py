@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from io import BufferedReader
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from isal import isal_zlib
@@ -17,8 +18,9 @@ from gpu_stereo.geometry.grid import Box
 from gpu_stereo.io.atomic import atomic_path
 from gpu_stereo.io.raster.cog_parts import EncodedPart
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """A tile of another version is worked again."""
+_SAMPLE_ROWS = 4
 
 
 class PairStatistics(TypedDict):
@@ -62,7 +64,8 @@ class Tile(NamedTuple):
 class TileStore:
     """No file stays open, and any thread or machine may use it.
 
-    A tile's file is a line of JSON, and then its blocks and arrays, each with a checksum.
+    A tile's file is a line of JSON, and then its blocks and arrays, each with a checksum. An
+    array is stored layer by layer, and a layer that takes less than its size is deflated.
     """
 
     folder: Path
@@ -71,10 +74,10 @@ class TileStore:
         return self.folder / f"{box.x}_{box.y}.tile"
 
     def save(self, tile: Tile) -> None:
-        contents: list[bytes] = []
+        contents: list[bytes | memoryview] = []
         size = 0
 
-        def placed(content: bytes) -> tuple[int, int, int]:
+        def placed(content: bytes | memoryview) -> tuple[int, int, int]:
             nonlocal size
             contents.append(content)
             size += len(content)
@@ -91,7 +94,8 @@ class TileStore:
                 for name, part in tile.rasters.items()
             },
             "arrays": {
-                name: (placed(a.tobytes()), a.dtype.str, a.shape) for name, a in arrays.items()
+                name: ([placed(_packed(layer)) for layer in _layers(a)], a.dtype.str, a.shape)
+                for name, a in arrays.items()
             },
         }
         with atomic_path(self._file(tile.box)) as partial, open(partial, "wb") as file:
@@ -120,6 +124,20 @@ class TileStore:
             ) from None
 
 
+def _layers(array: np.ndarray) -> np.ndarray:
+    """The bytes of an array, as (layer, row, byte)."""
+    return np.ascontiguousarray(array if array.ndim == 3 else array[None]).view(np.uint8)
+
+
+def _packed(layer: np.ndarray) -> bytes | memoryview:
+    """Measured floats shrink too little to repay the time, so a few rows are tried first."""
+    content, sample = layer.ravel().data, layer[:: len(layer) // _SAMPLE_ROWS + 1].tobytes()
+    if 2 * len(isal_zlib.compress(sample, 1)) > len(sample):
+        return content
+    packed = isal_zlib.compress(content, 1)
+    return packed if len(packed) < len(content) else content
+
+
 class _Damaged(Exception):
     pass
 
@@ -129,7 +147,7 @@ _parsed = lru_cache(512)(json.loads)
 
 
 class TileFile:
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BufferedReader) -> None:
         self._file = file
         self.head: dict[str, Any] = _parsed(file.readline())
         self._start = file.tell()
@@ -144,8 +162,20 @@ class TileFile:
 
     def array(self, name: str) -> np.ndarray:
         """It is read-only. A raster's name gives its thumbnail."""
-        place, dtype, shape = self.head["arrays"][name]
-        return np.frombuffer(self._read(*place), dtype).reshape(shape)
+        places, dtype, shape = self.head["arrays"][name]
+        array = np.empty(shape, dtype)
+        for layer, (offset, size, checksum) in zip(_layers(array), places, strict=True):
+            content = layer.ravel().data
+            if size < len(content):
+                content[:] = isal_zlib.decompress(
+                    self._read(offset, size, checksum), bufsize=len(content) + 1
+                )
+                continue
+            self._file.seek(self._start + offset)
+            if self._file.readinto(content) != size or isal_zlib.crc32(content) != checksum:
+                raise _Damaged
+        array.flags.writeable = False
+        return array
 
     def sizes(self, name: str) -> list[list[int]]:
         return [[size for _, size, _ in level] for level in self.head["blocks"][name]]
