@@ -114,10 +114,12 @@ def _grow_cut() -> None:
 
 
 def _score_shore() -> None:
+    from gpu_stereo.landcover.morphology import propagated
     from gpu_stereo.landcover.shore import water_dissimilarity
 
     water = np.eye(3, dtype=bool)
     water_dissimilarity([water.astype("f4")], water, ~water)
+    propagated(water, ~water)
 
 
 def _converted(view: Path, dtype: str) -> Path:

@@ -7,10 +7,11 @@ import re
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial as bind
 from pathlib import Path
+from typing import BinaryIO
 
 from gpu_stereo.errors import FileInUseError, InputError, RunError, redact
 
@@ -19,6 +20,7 @@ PARTIAL_PREFIX = ".partial-"
 _FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _FORBIDDEN = errno.EACCES, errno.EROFS, errno.EPERM, errno.ENAMETOOLONG
 _IN_USE_WAIT_S = 1.0
+_MOST_PIECES = 1024
 
 
 def partial_name(path: Path) -> Path:
@@ -125,6 +127,18 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_pieces(file: BinaryIO, offset: int, pieces: Sequence[bytes | memoryview]) -> int:
+    """Write them in a row, and return their size. One large write costs less than many small."""
+    done = 0
+    if hasattr(os, "pwritev"):
+        file.flush()
+        done = os.pwritev(file.fileno(), pieces[:_MOST_PIECES], offset)
+    if done < (size := sum(map(len, pieces))):
+        file.seek(offset + done)
+        file.write(b"".join(pieces)[done:])
+    return size
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -34,6 +34,8 @@ def find_cumulus(
     Nothing is marked unless over half of it lies in the mask `mostly`.
     """
     cloud = np.zeros(brightness.shape, bool)
+    if mostly is not None and 2 * np.count_nonzero(mostly) <= MIN_TOTAL_CELLS:
+        return cloud
     values = brightness[np.isfinite(brightness)]
     level, spread = _commonest(values[:: len(values) // 200_000 + 1])
     least = max(MIN_CONTRAST * spread, MIN_GAIN * level)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_stereo.landcover.evidence import PATCH, Evidence, fill_from_pyramid
-from gpu_stereo.landcover.morphology import dilated, eroded, opened, window_around
+from gpu_stereo.landcover.morphology import dilated, eroded, opened, propagated, window_around
 from gpu_stereo.percentiles import percentile, percentiles
 
 LOW_SCORE, HIGH_SCORE = 0.3, 0.5
@@ -109,7 +109,7 @@ def hidden_by(lifted: np.ndarray, score: np.ndarray, near: np.ndarray) -> np.nda
     unmatched = ndimage.binary_opening(near & ~(score >= LOW_SCORE), np.ones((2, 2), bool))
     seen = np.isfinite(score)
     beside = ndimage.maximum_filter(lifted, 3)
-    hidden = ndimage.binary_propagation(beside, mask=unmatched & seen)
+    hidden = propagated(beside, unmatched & seen)
     return hidden | (ndimage.maximum_filter(hidden, 9) & ~seen)
 
 
@@ -124,13 +124,11 @@ def find_candidates(
 
     `hidden` marks what is known to be cloud already.
     """
-    from scipy import ndimage
-
     from gpu_stereo.landcover.seeds import regions
 
     score, min_patches = evidence.score, land.min_patches(cell_m)
     core = opened(score < LOW_SCORE)
-    unreliable = ndimage.binary_propagation(core, mask=score < HIGH_SCORE)
+    unreliable = propagated(core, score < HIGH_SCORE)
     cloud = _cloud_opacity(evidence, land, core, min_patches, sharp, height_tolerance(cell_m))
     if cloud.any():
         cloud = _refine_cloud(evidence, cloud, unreliable, height_tolerance(cell_m))
@@ -349,7 +347,7 @@ def _refine_cloud(
             reliable[around] |= body & faint[around]
     heights = fill_from_pyramid(np.where(reliable, evidence.height, np.nan), 0.0)
     height_step = dilated(heights) - eroded(heights) > MAX_HEIGHT_STEP * tolerance
-    ground = ndimage.binary_propagation(clear, mask=reliable & ~height_step)
+    ground = propagated(clear, reliable & ~height_step)
     gap = np.abs(
         evidence.height - fill_from_pyramid(np.where(ground, evidence.height, np.nan), 0.0)
     )
@@ -360,7 +358,7 @@ def _refine_cloud(
         if np.mean(cloud[around][body] > 0.5) < 0.15:
             cloud[around][body] = 0
     # Snow and roofs that only touch a cloud stay.
-    cloud[(cloud > 0.5) & ~ndimage.binary_propagation(unreliable, mask=cloud > 0.5)] = 0.4
+    cloud[(cloud > 0.5) & ~propagated(unreliable, cloud > 0.5)] = 0.4
     # The matcher carries a cloud's height some way past its edge.
     fringe = (
         ndimage.binary_dilation(cloud > 0.5, None, FRINGE_PATCHES, mask=off_ground) & off_ground

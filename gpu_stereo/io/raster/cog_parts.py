@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_stereo.geometry.grid import Box
+from gpu_stereo.io.atomic import write_pieces
 from gpu_stereo.io.raster.cog import TIFF_TILE_PX, BlockWriter, CellFormat, halved
 from gpu_stereo.io.raster.tiff_header import Tag, TiffDirectory, cog_head
 from gpu_stereo.threads import Progress, core_count, in_order
@@ -64,7 +65,9 @@ def patched(
                 array = cells.decoded(old_block(index, level)) if level else cells.blank()
                 planes = np.moveaxis(array[: block.height, : block.width], -1, 0)
                 for at, values in inside.items():
-                    planes[:, *at.slices(block)] = values
+                    # NumPy is slow to interleave all bands at once.
+                    for plane, band in zip(planes, values, strict=True):
+                        plane[at.slices(block)] = band
                 blocks[level, index] = cells.compressed(array)
                 halves[halved(block)] = cells.downsampled(planes)
         pending, whole = halves, halved(whole)
@@ -136,9 +139,7 @@ def join_parts(
     def copy(box: Box) -> None:
         with open(path, "r+b") as file:
             for offset, blocks in rows_of(box):
-                file.seek(offset)
-                file.writelines(blocks)
-                _start_writing_back(file.fileno(), offset, file.tell() - offset)
+                _start_writing_back(file.fileno(), offset, write_pieces(file, offset, blocks))
 
     for _ in in_order(copy, parts, "writing", progress):
         pass

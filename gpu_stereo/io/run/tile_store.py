@@ -15,7 +15,7 @@ from isal import isal_zlib
 
 from gpu_stereo.errors import RunError
 from gpu_stereo.geometry.grid import Box
-from gpu_stereo.io.atomic import atomic_path
+from gpu_stereo.io.atomic import atomic_path, write_pieces
 from gpu_stereo.io.raster.cog_parts import EncodedPart
 
 FORMAT_VERSION = 3
@@ -99,7 +99,7 @@ class TileStore:
             },
         }
         with atomic_path(self._file(tile.box)) as partial, open(partial, "wb") as file:
-            file.writelines([json.dumps(head | {"size": size}).encode(), b"\n", *contents])
+            write_pieces(file, 0, [json.dumps(head | {"size": size}).encode(), b"\n", *contents])
 
     def notes(self, box: Box) -> TileNotes | None:
         """None if the tile is not there, or not whole."""

@@ -15,7 +15,7 @@ from gpu_stereo.pipeline.tiles.encode import EVIDENCE
 from gpu_stereo.pipeline.tiles.outputs import HEIGHTS, QUALITY, cell_formats
 from gpu_stereo.pipeline.tiles.schedule import MatchedTiles
 
-CACHED_BLOCKS, CACHED_EVIDENCE = 64, 16
+CACHED_BLOCKS, CACHED_EVIDENCE = 64, 32
 
 
 class TileMosaic:
