@@ -31,13 +31,23 @@ def _output(network: Array, inputs: tuple[Real, ...]) -> Any:
 FUNCTIONS.append(_output)
 
 
+def _add_products(values: Any, address: int, inputs: tuple[Real, ...]) -> Any:
+    """A recursion, since in a loop Numba makes a branch of each index into the tuple."""
+    values = values + load(np.float32, UNITS, address) * inputs[0]
+    return _add_products(values, address + 4 * UNITS, inputs[1:])
+
+
+@overload(_add_products, jit_options=OPTIONS, strict=False, target="cpu")
+def _until_none_is_left(_: Any, __: Any, inputs: Any) -> Any:
+    return _add_products if len(inputs) else lambda values, address, inputs: values
+
+
 @overload(_output, jit_options=OPTIONS, strict=False, target="cpu")
 def _all_units_at_once(*_: Any) -> Any:
     def output(network: np.ndarray, inputs: tuple[Real, ...]) -> Real:
         first, pitch = address_of(network), 4 * UNITS
         values = load(np.float32, UNITS, first + len(inputs) * pitch)
-        for k in range(len(inputs)):
-            values = values + load(np.float32, UNITS, first + k * pitch) * inputs[k]
+        values = _add_products(values, first, inputs)
         values = maximum(values, 0) * load(np.float32, UNITS, first + (len(inputs) + 1) * pitch)
         total = float32(0)
         for unit in range(UNITS):
