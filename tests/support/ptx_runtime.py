@@ -126,6 +126,11 @@ def _statement(instruction):
     else:
         key = next((f"{name}.{m}" for m in modifiers if f"{name}.{m}" in FORMULAS), name)
         value = FORMULAS[key].format(*typed, raw=raw, kind=kind, size=modifiers[-1][1:])
+    if (
+        "sat" in modifiers
+        and TYPES.get(modifiers[-2] if name == "cvt" else modifiers[-1]) == "float"
+    ):
+        value = f"fminf(fmaxf({value}, 0.f), 1.f)"
     return f"{operands[0].partition('|')[0][1:]} = word({value})"
 
 
