@@ -1,13 +1,13 @@
-"""Fit the networks of the mode filter and of the expected error to scenes with truth.
+"""Fit the networks of the mode filter, the outline test and the expected error.
 
-Usage: python bench/fit.py mode_filter|error TOWN HILLS WORK [--check]    (needs the extra fit)
+Usage: python bench/fit.py mode_filter|outlines|error TOWN HILLS WORK [--check]
 
-TOWN holds many views of one town and truth.tif, and HILLS a triplet and checkpoints.csv. Simulated
-towns on hills are added, so that slopes and good matches are left alone.
+It needs the extra fit. TOWN holds many views of one town and truth.tif, and HILLS a triplet and
+checkpoints.csv. Simulated towns on hills are added, so that slopes and good matches are left alone.
 
 The result replaces that network in the package. With --check,
 nothing is written: each half of a chequerboard on the ground is scored by a fit to the other half.
-Fit `mode_filter` first, since `error` learns from its results too.
+Fit them in this order, since each learns from the results of those before it.
 """
 
 import argparse
@@ -15,31 +15,34 @@ import json
 import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+import fit_outlines
 import numpy as np
 import torch
 from accuracy import CLASSES, GROSS_M, truth_points
-from tiles import CPU, single_tile
+from fitting import black_squares, log_prediction, minimised, shifted_surface
+from tiles import CPU
 
 import gpu_stereo
 from gpu_stereo.backends.numpy import mode_filter, uncertainty
 from gpu_stereo.backends.portable.mode_filter import TOLERANCE_M
-from gpu_stereo.backends.portable.network import LEAST_BASE, SQUARINGS, UNITS
 from gpu_stereo.io.atomic import write_text
-from gpu_stereo.io.raster.writing import write_raster
 from gpu_stereo.matching import networks
 from gpu_stereo.matching.mode_filter import local_slopes
-from gpu_stereo.matching.tile import filtered_heights
 
-PAIRS, CELLS, SQUARE_M = 24, 20_000, 64
+PAIRS, CELLS = 24, 20_000
 RESERVED = ("_011", "_009", "_002", "_001")
-"""Views that docs/results/accuracy.md is scored on; no fit sees them."""
+"""No fit sees the views of the first two pairs that docs/results/accuracy.md scores."""
 MISPLACED = ("_016",)
 """Its pairs lie further from the truth than `compare` shifts."""
-GROSS_PX, GROSS_WEIGHT = 9.0, 1.0
+OUTLINE_STEPS, OUTLINE_DECAY = 2500, 0.05
+QUANTILE, LEAST_PX = 0.508, 0.01
+"""A little over the median, since new scenes err more than those that a fit has seen."""
+GROSS_PX, GROSS_WEIGHT = 9.0, 0.5
 """A gross error, and how much it counts to foresee one."""
 
 
@@ -81,14 +84,10 @@ def scenes(town: Path, hills: Path, work: Path) -> Iterator[tuple[list[Path], Pa
 
 def sampled(name: str, images: list[Path], truth: Path, out: Path, **options: Any) -> Samples:
     """The inputs of a network at random cells of the truth."""
-    grid, tile, _ = single_tile(images, **options)
-    kernel, (gsd, step) = tile.mode_kernel, tile.scales
-    if name == "mode_filter":
-        tile = tile._replace(mode_kernel=None)
-    heights, errors, features, agreement = filtered_heights(CPU, tile, tile)
-
-    write_raster(out, heights[0], grid, nodata=np.nan)
-    shift, random = gpu_stereo.compare(out, truth, coregister="cells"), np.random.default_rng(0)
+    without = ["mode_kernel"] * (name == "mode_filter")
+    grid, tile, found, shift = shifted_surface(images, truth, out, without, **options)
+    kernel, (gsd, step), random = tile.mode_kernel, tile.scales, np.random.default_rng(0)
+    heights, errors, features, agreement, _ = found
     x, y, true = truth_points(truth, grid)
     chosen = random.integers(len(true), size=CELLS)
     x, y, true = x[chosen], y[chosen], true[chosen] + np.float32(shift.up)
@@ -114,35 +113,30 @@ def sampled(name: str, images: list[Path], truth: Path, out: Path, **options: An
         np.array(candidates).T,
         heights[0][cells] - true,
         np.full(CELLS, gsd, np.float32),
-        (x // SQUARE_M + y // SQUARE_M) % 2 == 0,
+        black_squares(x, y),
         np.isfinite(errors[0][cells]),
     )
     return samples[np.isfinite(samples.errors)]
 
 
-def collected(name: str, town: Path, hills: Path, work: Path) -> list[Samples]:
-    """Kept in `work`; delete them there after a change to the matcher."""
+def collected(name: str, town: Path, hills: Path, work: Path) -> list[Any]:
+    """Each scene's samples. They are kept in `work`; delete them after a change to the matcher."""
     found = []
     for index, (images, truth, resolution) in enumerate(scenes(town, hills, work)):
-        if name == "mode_filter" and truth.suffix == ".csv":
-            continue  # its cells are too large for the filter
+        if name != "error" and truth.suffix == ".csv":
+            continue  # its cells are too large for the filters
         if not (file := work / f"{name}{index}.pickle").exists():
-            preset = "urban" if name == "mode_filter" else "best" if index % 5 == 1 else "default"
-            options = {"preset": preset, "resolution": resolution}
+            best = index % (2 if name == "outlines" else 5) == 1
+            preset = "urban" if name == "mode_filter" else "best" if best else "default"
+            sample = fit_outlines.sampled if name == "outlines" else partial(sampled, name)
             try:
-                samples = sampled(name, images, truth, work / "dsm.tif", **options)
+                part = sample(images, truth, work / "dsm.tif", preset=preset, resolution=resolution)
             except gpu_stereo.InputError as error:
                 print(f"Left out: {error}")
                 continue
-            file.write_bytes(pickle.dumps(vars(samples)))
-        found.append(Samples(**pickle.loads(file.read_bytes())))
+            file.write_bytes(pickle.dumps(part))
+        found.append(pickle.loads(file.read_bytes()))
     return found
-
-
-def log_prediction(network: torch.Tensor, inputs: np.ndarray) -> torch.Tensor:
-    """The logarithm of what the backends' `predict` gives."""
-    output = (torch.from_numpy(inputs).float() @ network[:-2] + network[-2]).relu() @ network[-1]
-    return (1 + output / 2**SQUARINGS).clamp(min=LEAST_BASE).log() * 2**SQUARINGS
 
 
 def mode_filter_loss(network: torch.Tensor, cells: Samples) -> torch.Tensor:
@@ -156,7 +150,7 @@ def mode_filter_loss(network: torch.Tensor, cells: Samples) -> torch.Tensor:
 
 
 def error_loss(network: torch.Tensor, cells: Samples) -> torch.Tensor:
-    """The absolute difference of logarithms is least at the median.
+    """This difference of logarithms is least at the QUANTILE.
 
     A second term ranks the gross errors, which the median alone hardly sees.
     """
@@ -164,24 +158,32 @@ def error_loss(network: torch.Tensor, cells: Samples) -> torch.Tensor:
     pixels = torch.from_numpy(np.abs(cells.errors) / cells.gsd)
     gross = (pixels > GROSS_PX).float()
     ranking = torch.nn.functional.binary_cross_entropy_with_logits(1.6 * expected - 2.2, gross)
-    return (expected - (pixels + 0.01).log()).abs().mean() + GROSS_WEIGHT * ranking
+    excess = (pixels + LEAST_PX).log() - (expected.exp() + LEAST_PX).log()
+    return (excess.abs() + (2 * QUANTILE - 1) * excess).mean() + GROSS_WEIGHT * ranking
 
 
-def fitted(name: str, cells: Samples) -> torch.Tensor:
+def fitted(name: str, parts: list[Any], black: bool | None = None) -> torch.Tensor:
+    """To all the ground, or to one half of the chequerboard."""
+    draw = np.random.default_rng(0).integers
+    if name == "outlines":
+        patches = [patch for part in parts for patch in part]
+        patches = patches if black is None else fit_outlines.on_squares(patches, black)
+        return minimised(
+            lambda net: fit_outlines.loss(net, [patches[k] for k in draw(len(patches), size=10)]),
+            fit_outlines.SHARED_INPUTS + patches[0].inputs.shape[1],
+            OUTLINE_STEPS,
+            OUTLINE_DECAY,
+        )
+    cells = Samples.joined(parts)
+    cells = cells if black is None else cells[cells.black == black]
     loss, steps, batch = (
         (mode_filter_loss, 8000, 512) if name == "mode_filter" else (error_loss, 4000, 4096)
     )
-    torch.manual_seed(0)
-    network = (0.3 * torch.randn(cells.inputs.shape[-1] + 2, UNITS)).requires_grad_()
-    optimiser = torch.optim.AdamW([network], weight_decay=0.003)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.04, total_steps=steps)
-    random = np.random.default_rng(0)
-    for _ in range(steps):
-        optimiser.zero_grad()
-        loss(network, cells[random.integers(len(cells.errors), size=batch)]).backward()
-        optimiser.step()
-        schedule.step()
-    return network.detach()
+    return minimised(
+        lambda net: loss(net, cells[draw(len(cells.errors), size=batch)]),
+        cells.inputs.shape[-1],
+        steps,
+    )
 
 
 def figures(name: str, cells: Samples, predictions: np.ndarray) -> dict[str, float]:
@@ -206,11 +208,12 @@ def figures(name: str, cells: Samples, predictions: np.ndarray) -> dict[str, flo
     }
 
 
-def check(name: str, parts: list[Samples]) -> None:
-    cells = Samples.joined(parts)
-    halves = [fitted(name, cells[cells.black == black]) for black in (True, False)]
-    rows = []
+def check(name: str, parts: list[Any]) -> None:
+    halves, rows = [fitted(name, parts, black) for black in (True, False)], []
     for part in parts:
+        if name == "outlines":
+            rows.append({"points gained near walls": fit_outlines.points_gained(halves, part)})
+            continue
         white, black = (log_prediction(half, part.inputs).exp().numpy() for half in halves)
         rows.append(figures(name, part, np.where(part.black[:, None], black, white)))
     for figure in rows[0]:
@@ -221,7 +224,7 @@ def check(name: str, parts: list[Samples]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("name", choices=("mode_filter", "error"))
+    parser.add_argument("name", choices=("mode_filter", "outlines", "error"))
     parser.add_argument("town", type=Path)
     parser.add_argument("hills", type=Path)
     parser.add_argument("work", type=Path)
@@ -233,9 +236,7 @@ def main() -> None:
         return check(given.name, parts)
     file = Path(networks.__file__).with_suffix(".json")
     stored = json.loads(file.read_text())
-    stored[given.name] = (
-        fitted(given.name, Samples.joined(parts)).double().round(decimals=3).tolist()
-    )
+    stored[given.name] = fitted(given.name, parts).double().round(decimals=3).tolist()
     write_text(file, json.dumps(stored).replace("], ", "],\n") + "\n")
 
 

@@ -36,7 +36,7 @@ def rectified_pair(images: list[Path], truth: Path) -> tuple[np.ndarray, np.ndar
     ground = *convert(grid.crs, LONLAT, x + shift.east, y + shift.north), heights + shift.up
     (left, row), (right, _) = (pair.frame.position(view, *ground) for view in (0, 1))
     # The frame's coordinates of the images' first pixel.
-    crop, node = pair.crops[0], tile.pairs[0].images[0].lattice[0, 0]
+    crop, node = pair.crops[0], tile.matching.pairs[0].images[0].lattice[0, 0]
     u, v = pair.frame.place(0, *((node + 0.5) * crop.reduce - 0.5 + crop.box[:2]))
     disparities, (height, width) = np.full(pair.epipolar.shape, np.nan), pair.epipolar.shape
     j, i = np.rint(row - v).astype(int), np.rint(left - u).astype(int)
@@ -44,7 +44,7 @@ def rectified_pair(images: list[Path], truth: Path) -> tuple[np.ndarray, np.ndar
     np.fmax.at(disparities, (j[inside], i[inside]), (left - right)[inside])
     # Ground that shows between a roof's points is hidden by it.
     roof = ndimage.maximum_filter(np.nan_to_num(disparities, nan=-1e9), 3)
-    both = tile.pairs[0].resampled(CPU)
+    both = tile.matching.pairs[0].resampled(CPU)
     return both, np.where(
         (roof - disparities < WRONG_PX) & np.isfinite(both[0]), disparities, np.nan
     )

@@ -45,7 +45,11 @@ class MatchParameters:
     filter_every_cell: bool = False
     """Whether it runs on every cell of every pair, and not only on nodes."""
     guided_filters: tuple[Median, ...] = ()
-    """After it. The cells' brightness guides them, which draws outlines to the image's edges."""
+    """After it, unless pairs are many. The cells' brightness guides them to the image's edges."""
+    outline_node_px: float = 0.0
+    """Between the nodes of the outline test, also for pairs of little detail. 0 is none."""
+    outline_caution: float = 0.02
+    """What a square metre of error costs there, against the chance of being right."""
     crowns: bool = False
     """Whether holes may take the match at half the size."""
     adaptive: bool = True
@@ -58,12 +62,13 @@ class MatchParameters:
 # check: what it drops is filled on the ground.
 _SMOOTH = MatchParameters(
     Penalties(p1=43, p2=82, edge_slope=2, edge_reach=30, p1_vertical=43, cost_weight=4),
-    lr_max_diff=0.6,
+    lr_max_diff=0.75,
     speckle_size=150,
     damping=4.0,
     disparity_filters=(Median(3, 12.0, blend=1.0, quantile=0.65),),
     height_filters=(Median(3, inf, blend=0.2),),
     mode_filter=True,
+    outline_node_px=3.0,
     crowns=True,
 )
 # Sharp images of one moment agree down to their finest detail, which wide medians would round off.
@@ -99,13 +104,14 @@ _TERRAIN = MatchParameters(
 _BEST = replace(
     _SMOOTH,
     penalties=replace(_SMOOTH.penalties, p2=84, edge_slope=3, edge_reach=22),
-    lr_max_diff=0.45,
-    speckle_size=200,
+    speckle_size=130,
+    fill_quantile=0.1,
     cost="daisy+census",
     both_views=True,
-    disparity_filters=(*_SMOOTH.disparity_filters, Median(2, 12.0, blend=1.0, quantile=0.6)),
+    outline_node_px=2.0,
+    outline_caution=0.07,
     height_filters=(Median(1, inf, blend=0.2),),
-    guided_filters=(Median(4, 30.0, blend=0.3), Median(1, inf, blend=0.3)),
+    guided_filters=(Median(6, 30.0, blend=0.3), Median(3, 30.0, blend=0.3)),
 )
 _URBAN = replace(_BEST, graph_cut=True, filter_every_cell=True)
 _FAST = replace(

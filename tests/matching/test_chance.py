@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpu_stereo.backends.portable.chance import fill_sources
+from gpu_stereo.backends.portable.chance import drop_pit_sources, fill_sources
 from gpu_stereo.backends.select import select_backend
 from gpu_stereo.geometry.epipolar import SPACING, GroundLattice
 from gpu_stereo.matching.chance import without_chance_matches
@@ -46,3 +46,14 @@ def test_a_small_island_seeds_no_fill():
     sources = np.empty_like(heights)
     select_backend("cpu").run(fill_sources, heights.shape, heights, 24, sources)
     assert np.nanmax(sources) == 0 and np.isfinite(sources).sum() == 60 * SIDE
+
+
+def test_a_pit_seeds_no_fill_and_a_valley_does():
+    y, x = np.indices((SIDE, SIDE))
+    pit, valley = np.zeros((SIDE, SIDE)), 0.5 * np.abs(x - 0.3 * y - 90) + 0.02 * y
+    pit[ISLAND] = -9
+    for heights, dropped in ((pit, pit < 0), (valley, False)):
+        heights = heights[None].astype("f4")
+        sources = heights.copy()
+        select_backend("cpu").run(drop_pit_sources, heights.shape, heights, 12, 1.0, sources)
+        assert (np.isnan(sources[0]) == dropped)[48:-48].all()

@@ -55,3 +55,9 @@ def fill_sources(rng, height, width):
 def restore_islands(rng, height, width):
     heights, filled = (inputs.offset_map(rng, height, width, 1) for _ in range(2))
     return heights.shape, (heights, filled)
+
+
+def drop_pit_sources(rng, height, width):
+    heights = inputs.with_holes(rng, rng.exponential(4, (1, height, width)), 0.5)
+    heights[rng.random(heights.shape) < 0.03] -= 5
+    return heights.shape, (heights, 1, 0.25, inputs.with_holes(rng, heights.copy(), 0.1))

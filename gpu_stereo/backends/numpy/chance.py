@@ -129,5 +129,20 @@ def fill_sources(heights: np.ndarray, radius: int, out: np.ndarray) -> None:
     out[0] = np.where(found >= terms.SOURCE_SAMPLES, heights[0], np.nan)
 
 
+def drop_pit_sources(heights: np.ndarray, stride: int, depth: float, sources: np.ndarray) -> None:
+    y, x = np.mgrid[: heights.shape[1], : heights.shape[2]]
+    rim, (level, above) = sources[0] + np.float32(depth), np.zeros((2, *y.shape), int)
+    for ring, j, i in product(range(1, terms.PIT_RINGS + 1), range(-2, 3), range(-2, 3)):
+        if 2 in (abs(j), abs(i)):
+            there = at(heights[0], y + j * ring * stride, x + i * ring * stride)
+            level, above = level + (there < rim), above + (there >= rim)
+    outlets, reach = np.zeros_like(level), 4 * stride
+    for k in range(terms.OUTLET_SAMPLES):
+        along = 2 * reach * k // terms.OUTLET_SAMPLES - reach
+        for j, i in ((-reach, along), (along, reach), (reach, -along), (-along, -reach)):
+            outlets += at(heights[0], y + j, x + i) < rim
+    sources[0][(level < terms.PIT_LEVEL) & (above >= terms.PIT_ABOVE) & (outlets < 2)] = np.nan
+
+
 def restore_islands(heights: np.ndarray, filled: np.ndarray) -> None:
     np.copyto(filled, heights, where=~np.isnan(heights))

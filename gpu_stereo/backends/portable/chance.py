@@ -38,6 +38,11 @@ SHADOW_SAMPLES, SEEN_SHARE, SEEN_CORRELATION = 16, 0.35, 0.5
 """An island floats if this share of the ground that it should hide is matched this well."""
 SOURCE_SAMPLES = 3
 """A height seeds the fill if this many of 16 cells on two rings around it have heights too."""
+PIT_RINGS, PIT_LEVEL, PIT_ABOVE = 8, 5, 16
+"""Of the 16 cells on each of these rings, a pit has fewer than so many as low as itself, and
+so many higher."""
+OUTLET_SAMPLES = 32
+"""On each side of the second ring. A valley's floor or a street crosses it, between the 16."""
 
 
 @stage
@@ -218,6 +223,37 @@ def fill_sources(z: int, y: int, x: int, heights: Float32_3D, radius: int, out: 
                     if found == SOURCE_SAMPLES:
                         out[0, y, x] = heights[0, y, x]
                         return
+
+
+@stage
+def drop_pit_sources(
+    z: int, y: int, x: int, heights: Float32_3D, stride: int, depth: Real, sources: Float32_3D
+) -> None:
+    """Takes from `sources` what lies `depth` below the ground far around.
+
+    Rows of parked cars match one car off, and the fill would spread that pit over their shadow.
+    """
+    (_, rows, columns), rim = heights.shape, sources[0, y, x] + depth
+    if rim != rim:
+        return
+    level = above = 0
+    for ring in range(1, PIT_RINGS + 1):
+        for j in range(-2, 3):
+            for i in range(-2, 3, 1 if abs(j) == 2 else 4):
+                v, u = y + j * ring * stride, x + i * ring * stride
+                if 0 <= v < rows and 0 <= u < columns:
+                    height = heights[0, np.uint32(v), np.uint32(u)]
+                    level, above = level + (height < rim), above + (height >= rim)
+            if level >= PIT_LEVEL:
+                return
+    outlets, reach = 0, 4 * stride
+    for k in range(OUTLET_SAMPLES):
+        along = 2 * reach * k // OUTLET_SAMPLES - reach
+        for j, i in ((-reach, along), (along, reach), (reach, -along), (-along, -reach)):
+            if 0 <= y + j < rows and 0 <= x + i < columns:
+                outlets += heights[0, np.uint32(y + j), np.uint32(x + i)] < rim
+    if above >= PIT_ABOVE and outlets < 2:
+        sources[0, y, x] = NAN
 
 
 @stage

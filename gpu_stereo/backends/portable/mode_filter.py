@@ -26,7 +26,7 @@ MAJORITY, LEAST_SHARE = 0.45, 0.02
 
 
 @portable
-def _place(heights: Array, y: int, x: int) -> tuple[np.uint32, np.uint32]:
+def clamped(heights: Array, y: int, x: int) -> tuple[np.uint32, np.uint32]:
     _, rows, columns = heights.shape
     return np.uint32(min(max(y, 0), rows - 1)), np.uint32(min(max(x, 0), columns - 1))
 
@@ -36,8 +36,8 @@ def _slope(heights: Array, y: int, x: int, dy: int, dx: int) -> Real:
     """The gentlest of four strides, if all go one way, as on a hillside and not at a wall."""
     low, high, zero = float32(np.inf), float32(-np.inf), float32(0)
     for k in range(-2, 2):
-        j, i = _place(heights, y + k * dy, x + k * dx)
-        v, u = _place(heights, y + (k + 1) * dy, x + (k + 1) * dx)
+        j, i = clamped(heights, y + k * dy, x + k * dx)
+        v, u = clamped(heights, y + (k + 1) * dy, x + (k + 1) * dx)
         rise = heights[0, v, u] - heights[0, j, i]
         rise = rise if rise == rise else zero
         low, high = min(low, rise), max(high, rise)
@@ -53,7 +53,7 @@ def local_slope(z: int, y: int, x: int, heights: Float32_3D, stride: int, out: F
 @portable
 def _rise(heights: Array, slopes: Array, y: int, x: int, dy: int, dx: int) -> Real:
     """Of a tap over the plane through the cell; NaN outside."""
-    j, i = _place(heights, y + dy, x + dx)
+    j, i = clamped(heights, y + dy, x + dx)
     tilt = slopes[y, x, 0] * float32(dy) + slopes[y, x, 1] * float32(dx)
     inside = j == y + dy and i == x + dx
     return (heights[0, j, i] - heights[0, y, x]) - tilt if inside else float32(np.nan)
@@ -80,7 +80,7 @@ def neighbour_weights(
         return
     curvature = rise + _rise(heights, slopes, y, x, -dy, -dx)
     curvature = abs(softsign(curvature, CURVATURE_M)) if curvature == curvature else float32(0)
-    j, i = _place(heights, y + dy, x + dx)
+    j, i = clamped(heights, y + dy, x + dx)
     small, large = softsign(rise, TOLERANCE_M), softsign(rise, STOREY_M)
     inputs = (
         *(small, abs(small), large, abs(large), curvature),
@@ -183,7 +183,7 @@ def follow_nodes(
     least, node, mode, slope = float32(np.inf), own, own, float32(0)
     for j in range(2):
         for i in range(2):
-            v, u = _place(nodes, np.int64(top) + j, np.int64(left) + i)  # type: ignore[arg-type]
+            v, u = clamped(nodes, np.int64(top) + j, np.int64(left) + i)  # type: ignore[arg-type]
             cells = abs(y - step * np.int64(v)) + abs(x - step * np.int64(u))
             unlike = abs(nodes[0, v, u] - own) + float32(CELL_DISTANCE_M) * float32(cells)
             if unlike < least:

@@ -9,7 +9,7 @@ from gpu_stereo.backends.protocol import Backend
 from gpu_stereo.matching.gridding import Heights
 
 EDGE_STEPS_PX = (4, 4, 4)
-EDGE_CONTRAST, EDGE_TOLERANCE_PX, EDGE_SHARE = 20.0, 1.5, 0.5
+EDGE_CONTRAST, EDGE_TOLERANCE_PX, EDGE_SHARE = 20.0, 1.5, 0.45
 AGREEMENT_PX = 1.0
 
 

@@ -84,18 +84,10 @@ class TileLayers(NamedTuple):
 def run_tile(backend: Backend, on_host: DeviceTile) -> TileLayers:
     """The images go up once, in their own type, and nothing is waited for before the results."""
     tile = unpacked(backend, uploaded(backend, on_host))
-    found = filtered_heights(backend, tile.matching, on_host.matching)
+    crops = view_crops(tile)
+    found = filtered_heights(backend, tile.matching, on_host.matching, [c.crop for c in crops])
     surface = with_expected_error(backend, tile.matching, found)
     del found
-    images = (image.pixels for pair in tile.matching.pairs for image in pair.images)
-    crops = [
-        ViewCrop(
-            ProjectedCrop(image, use.cubics, use.halvings, tile.middle, tile.half),
-            use.taps,
-            use.view,
-        )
-        for image, use in zip(images, tile.crops, strict=True)
-    ]
     layers = [
         surface,
         measure_evidence(backend, surface, crops, tile.view_pairs, tile.usual_height),
@@ -105,6 +97,18 @@ def run_tile(backend: Backend, on_host: DeviceTile) -> TileLayers:
     if tile.ortho:
         layers += _orthoimage(backend, surface, crops, tile.ortho)
     return TileLayers(*map(backend.download, layers))
+
+
+def view_crops(tile: DeviceTile) -> list[ViewCrop]:
+    images = (image.pixels for pair in tile.matching.pairs for image in pair.images)
+    return [
+        ViewCrop(
+            ProjectedCrop(image, use.cubics, use.halvings, tile.middle, tile.half),
+            use.taps,
+            use.view,
+        )
+        for image, use in zip(images, tile.crops, strict=True)
+    ]
 
 
 def unpacked(backend: Backend, tile: DeviceTile) -> DeviceTile:
