@@ -151,7 +151,7 @@ def filtered_heights(
     fading = min(max(2 - 2 * detail / MODE_FILTER_DETAIL, 0), 1)
     strength = 1.0 if tile.parameters.filter_every_cell else fading
     if tile.mode_kernel and strength:
-        found = described(_mode_filtered(backend, tile, found, intensity, strength))
+        found = described(_mode_filtered(backend, tile, found, intensity, strength, fading))
         if (test := tile.outline_test) and fading:
             given = found.heights, features, matched
             found = described(with_tested_outlines(backend, *given, test, fading))
@@ -159,13 +159,18 @@ def filtered_heights(
 
 
 def _mode_filtered(
-    backend: Backend, tile: TileInput, found: FilteredHeights, intensity: Array, strength: float
+    backend: Backend,
+    tile: TileInput,
+    found: FilteredHeights,
+    intensity: Array,
+    strength: float,
+    fading: float,
 ) -> Array:
     assert tile.mode_kernel
     pair, given = tile.pairs[0], (found.heights, found.features, tile.mode_kernel)
     heights = mode_filter(backend, *given, pair.gsd / tile.height_per_disparity, strength)
     for median in tile.parameters.guided_filters if len(tile.pairs) < MANY_PAIRS else ():
-        step = max(round(median.step * strength / max(pair.cell_px, 1)), 1)
+        step = max(round(median.step * fading / max(pair.cell_px, 1)), 1)
         heights = backend.median(heights, intensity, replace(median, step=step))
     return heights
 
