@@ -113,7 +113,9 @@ _BEST = replace(
     height_filters=(Median(1, inf, blend=0.2),),
     guided_filters=(Median(6, 30.0, blend=0.3), Median(3, 30.0, blend=0.3)),
 )
-_URBAN = replace(_BEST, graph_cut=True, filter_every_cell=True)
+_URBAN = replace(
+    _BEST, graph_cut=True, filter_every_cell=True, speckle_size=200, outline_caution=0.03
+)
 _FAST = replace(
     _SMOOTH,
     full_range_search=False,
