@@ -47,7 +47,7 @@ class MatchParameters:
     guided_filters: tuple[Median, ...] = ()
     """After it, unless pairs are many. The cells' brightness guides them to the image's edges."""
     outline_node_px: float = 0.0
-    """Between the nodes of the outline test, also for pairs of little detail. 0 is none."""
+    """The distance between the nodes of the outline test, which 0 leaves out."""
     outline_caution: float = 0.02
     """What a square metre of error costs there, against the chance of being right."""
     crowns: bool = False

@@ -149,9 +149,8 @@ def filtered_heights(
 
     found = described(_median_filtered(backend, tile, unfiltered))
     fading = min(max(2 - 2 * detail / MODE_FILTER_DETAIL, 0), 1)
-    strength = 1.0 if tile.parameters.filter_every_cell else fading
-    if tile.mode_kernel and strength:
-        found = described(_mode_filtered(backend, tile, found, intensity, strength, fading))
+    if tile.mode_kernel and (fading or tile.parameters.filter_every_cell):
+        found = described(_mode_filtered(backend, tile, found, intensity, fading))
         if (test := tile.outline_test) and fading:
             given = found.heights, features, matched
             found = described(with_tested_outlines(backend, *given, test, fading))
@@ -159,14 +158,10 @@ def filtered_heights(
 
 
 def _mode_filtered(
-    backend: Backend,
-    tile: TileInput,
-    found: FilteredHeights,
-    intensity: Array,
-    strength: float,
-    fading: float,
+    backend: Backend, tile: TileInput, found: FilteredHeights, intensity: Array, fading: float
 ) -> Array:
     assert tile.mode_kernel
+    strength = 1.0 if tile.parameters.filter_every_cell else fading
     pair, given = tile.pairs[0], (found.heights, found.features, tile.mode_kernel)
     heights = mode_filter(backend, *given, pair.gsd / tile.height_per_disparity, strength)
     for median in tile.parameters.guided_filters if len(tile.pairs) < MANY_PAIRS else ():

@@ -10,7 +10,7 @@ from numpy import float32
 
 from gpu_stereo.backends.arrays import Array, Float32_2D, Float32_3D, Float32_4D, Int32_2D, Real
 from gpu_stereo.backends.portable.decorators import NAN, portable, stage
-from gpu_stereo.backends.portable.mode_filter import STOREY_M, TOLERANCE_M, clamped
+from gpu_stereo.backends.portable.mode_filter import STOREY_M, TOLERANCE_M, clamped, tilt
 from gpu_stereo.backends.portable.network import predict, softsign
 from gpu_stereo.backends.portable.uncertainty import FILTER_MOVE, INTENSITY, MATCH_ERROR
 
@@ -32,11 +32,6 @@ def _node(nodes: Array, y: int, x: int) -> tuple[np.uint32, np.uint32]:
     """Clamped to an array that has its rows and columns first."""
     rows, columns, _ = nodes.shape
     return np.uint32(min(max(y, 0), rows - 1)), np.uint32(min(max(x, 0), columns - 1))
-
-
-@portable
-def _tilt(slopes: Array, y: int, x: int, dy: int, dx: int) -> Real:
-    return slopes[y, x, 0] * float32(dy) + slopes[y, x, 1] * float32(dx)
 
 
 @portable
@@ -80,7 +75,7 @@ def propose_heights(
     for tap in range(RING, 3 * RING):
         dy, dx = taps[tap, 0], taps[tap, 1]
         j, i = clamped(nodes, y + dy, x + dx)
-        height = nodes[0, j, i] - _tilt(slopes, y, x, dy, dx)
+        height = nodes[0, j, i] - tilt(slopes, y, x, dy, dx)
         if count < CANDIDATES and abs(height - own) >= float32(TOLERANCE_M):
             v, u = clamped(nodes, y + dy + taps[tap % RING, 0], x + dx + taps[tap % RING, 1])
             if abs(nodes[0, v, u] - nodes[0, j, i]) < float32(LEVEL_M):
@@ -94,7 +89,7 @@ def _share(around: tuple, y: int, x: int, tap: int, height: Real) -> tuple[Real,
     candidates, shares, slopes, features, taps = around
     dy, dx = taps[tap, 0], taps[tap, 1]
     j, i = _node(candidates, y + dy, x + dx)
-    height += _tilt(slopes, y, x, dy, dx)
+    height += tilt(slopes, y, x, dy, dx)
     share = matched = float32(0)
     for k in range(CANDIDATES):
         if abs(candidates[j, i, k] - height) < float32(TOLERANCE_M):

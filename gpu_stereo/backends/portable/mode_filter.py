@@ -51,12 +51,17 @@ def local_slope(z: int, y: int, x: int, heights: Float32_3D, stride: int, out: F
 
 
 @portable
+def tilt(slopes: Array, y: int, x: int, dy: int, dx: int) -> Real:
+    return slopes[y, x, 0] * float32(dy) + slopes[y, x, 1] * float32(dx)
+
+
+@portable
 def _rise(heights: Array, slopes: Array, y: int, x: int, dy: int, dx: int) -> Real:
     """Of a tap over the plane through the cell; NaN outside."""
     j, i = clamped(heights, y + dy, x + dx)
-    tilt = slopes[y, x, 0] * float32(dy) + slopes[y, x, 1] * float32(dx)
+    plane = tilt(slopes, y, x, dy, dx)
     inside = j == y + dy and i == x + dx
-    return (heights[0, j, i] - heights[0, y, x]) - tilt if inside else float32(np.nan)
+    return (heights[0, j, i] - heights[0, y, x]) - plane if inside else float32(np.nan)
 
 
 @stage
